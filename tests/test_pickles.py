@@ -1,36 +1,63 @@
-"""A pickle names each class by its module, so a class that users have stored must stay there."""
+"""What a release stored opens, gives the release's outputs, and can be cloned and refitted."""
 
-import io
 import pickle
 from pathlib import Path
-from pkgutil import resolve_name
 
+import numpy as np
 import pytest
 from sklearn.base import clone
 
-from tests.cases import all_cases
+from tests.stored import load, outputs, unpack
 
-STORED = (Path(__file__).parent / "reference" / "pickled_names.txt").read_text().split()
-
-
-def names_in(model):
-    names = set()
-
-    class Recorder(pickle.Unpickler):
-        def find_class(self, module, name):
-            names.add(f"{module}:{name}")
-            return super().find_class(module, name)
-
-    Recorder(io.BytesIO(pickle.dumps(model))).load()
-    return {name for name in names if name.startswith("skfda_eeg")}
+STORED = sorted((Path(__file__).parent / "stored").glob("format_*/*.model.gz"))
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # short chains and tiny studies
 
 
-def test_stored_names_are_still_classes():
-    assert STORED and all(isinstance(resolve_name(name), type) for name in STORED)
+def name_of(path):
+    return path.name.removesuffix(".model.gz")
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("case", all_cases(), ids=lambda case: case.name)
-def test_every_stored_name_is_listed(case):
-    names = names_in(clone(case.estimator).fit(*case.make()))
-    assert names and names <= set(STORED), "Add to pickled_names.txt, and never remove from it."
+def opened(path):
+    record = load(path.with_name(f"{name_of(path)}.record.gz"))
+    return load(path), unpack(record["X"]), unpack(record["y"]), record
+
+
+def assert_outputs_hold(model, X, y, record):
+    now = outputs(model, X, y, record["calls"])
+    for name, then in record["outputs"].items():
+        if then.dtype.kind == "f":
+            size = np.abs(then[np.isfinite(then)]).max(initial=0)
+            np.testing.assert_allclose(now[name], then, rtol=0, atol=1e-6 * size, err_msg=name)
+        else:
+            np.testing.assert_array_equal(now[name], then, err_msg=name)
+
+
+@pytest.fixture(params=STORED, ids=lambda path: f"{path.parent.name}-{name_of(path)}")
+def stored(request):
+    return opened(request.param)
+
+
+def test_outputs_are_those_of_the_release(stored):
+    assert_outputs_hold(*stored)
+
+
+def test_stored_again(stored):
+    model, *rest = stored
+    assert_outputs_hold(pickle.loads(pickle.dumps(model)), *rest)
+
+
+def test_clone_and_refit(stored):
+    model, X, y, record = stored
+    twin = outputs(clone(model).fit(X, y), X, y, record["calls"][:1])
+    refitted = outputs(model.fit(X, y), X, y, record["calls"][:1])
+    assert twin.keys() == refitted.keys()
+    for name, values in twin.items():
+        np.testing.assert_array_equal(refitted[name], values, err_msg=name)
+
+
+def test_a_renamed_private_attribute_is_noticed():
+    (path,) = [path for path in STORED if name_of(path) == "TrialTrendModel"][:1]
+    model, *rest = opened(path)
+    vars(model)["_layout_of_terms"] = vars(model).pop("_design")
+    with pytest.raises(AttributeError, match="_design"):
+        assert_outputs_hold(model, *rest)
