@@ -1,6 +1,8 @@
 from . import datasets as datasets
+from . import exceptions as exceptions
 from . import inference as inference
 from . import io as io
+from . import model_selection as model_selection
 from . import plotting as plotting
 from .bayes import BayesFPCA as BayesFPCA
 from .bayes import BayesLongFPCA as BayesLongFPCA

@@ -1,20 +1,116 @@
-"""Base classes that hold the scikit-learn contract of each kind of estimator."""
+"""The contract of every estimator: an all-or-nothing fit, and stored state that keeps opening."""
 
-from typing import Self
+import inspect
+import pickle
+from collections.abc import Callable
+from functools import wraps
+from math import prod
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from ._data import Axes, Data, Layout, read_input
+from ._data.tables import feature_names
+from ._messages import RefitWarning, warn
+
+# The version of the pickled state. The first release wrote none, and is format 1.
+FORMAT = 2
+
+
+def readable_format(version: int) -> int:
+    """Refuse a pickle from a later release. Pickles call this by name, so it must stay here."""
+    if version > FORMAT:
+        raise pickle.UnpicklingError(
+            f"This model was stored in format {version} by a newer skfda-eeg, and this one reads "
+            f"formats up to {FORMAT}. Upgrade skfda-eeg to open it."
+        )
+    return int(version)
+
+
+class _FormatStamp(int):
+    """A version that is checked as it is unpickled, before any record that may be unknown here."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return readable_format, (int(self),)
+
+
+def _all_or_nothing(fit: Callable[..., Any]) -> Callable[..., Any]:
+    """Undo a fit that raises or is interrupted. A fit must set attributes, not change them."""
+
+    @wraps(fit)
+    def guarded(self: "Estimator", *args: Any, **kwargs: Any) -> Any:
+        before = dict(vars(self))
+        try:
+            self.__dict__.pop("_refit_reason", None)
+            return fit(self, *args, **kwargs)
+        except BaseException:
+            self.__dict__ = before
+            raise
+
+    return guarded
 
 
 class Estimator(BaseEstimator):
     """An estimator that reads NaN as not observed and takes more than two axes."""
+
+    axes_: Axes
+    # Parameters that a stored model may lack, where what it did is not today's default.
+    _parameters_of_old_models: ClassVar[dict[str, Any]] = {}
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        if "fit" in vars(cls):
+            cls.fit = _all_or_nothing(vars(cls)["fit"])
+        super().__init_subclass__(**options)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         tags.input_tags.three_d_array = True
         return tags
+
+    def _read_training(self, X: Any, layout: Layout, **options: Any) -> Data:
+        """``read_input`` for ``fit``, which records what later input is matched to."""
+        data = read_input(self, X, layout, training=True, **options)
+        self.axes_ = data.axes
+        self._record_features(X, prod(data.axes.shape))
+        return data
+
+    def _record_features(self, X: Any, n_features: int) -> None:
+        """Remember the width of ``X`` and, if it is a table, the names of its columns."""
+        self.n_features_in_ = n_features
+        for name in ("feature_names_in_", "_column_numbers"):
+            self.__dict__.pop(name, None)
+        self.__dict__.update(feature_names(X))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_format": _FormatStamp(FORMAT), **super().__getstate__()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        version = readable_format(state.pop("_format", 1))
+        for name, parameter in inspect.signature(type(self).__init__).parameters.items():
+            is_new = name not in state and not hasattr(type(self), name)
+            if is_new and parameter.default is not parameter.empty:
+                state[name] = self._parameters_of_old_models.get(name, parameter.default)
+        super().__setstate__(state)
+        if version < FORMAT and "axes_" in state and (reason := self._upgrade(version)):
+            self._refit_reason = reason  # kept, so that storing it again does not hide it
+        if "_refit_reason" in vars(self):
+            warn(
+                f"This {type(self).__name__} was fitted by an earlier skfda-eeg, and should be "
+                f"refitted: {self._refit_reason}",
+                RefitWarning,
+            )
+
+    def _upgrade(self, version: int) -> str | None:
+        """Bring fitted state of an older format up to date, in place.
+
+        If the results that it holds are now known to be wrong, return a sentence that says how.
+        """
+        return None
 
 
 class SignalTransformer(TransformerMixin, Estimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
@@ -26,6 +122,13 @@ class SignalTransformer(TransformerMixin, Estimator, auto_wrap_output_keys=None)
     def set_output(self, *, transform: str | None = None) -> Self:
         """Do nothing, so that ``Pipeline.set_output`` passes over this step."""
         return self
+
+    def get_feature_names_out(self, input_features: Any = None) -> None:
+        """Return None, so that a Pipeline's next step goes by its own names.
+
+        The output is an array of curves, not a table of named columns.
+        """
+        check_is_fitted(self, "axes_")
 
 
 class ScoreTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):

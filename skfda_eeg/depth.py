@@ -1,6 +1,5 @@
 """Central envelopes and outlier detection by functional depth."""
 
-import warnings
 from functools import reduce
 from numbers import Real
 from typing import Any, Self
@@ -11,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ._base import Estimator
 from ._data import Axes, Data, Layout, read_input
-from ._data.data import list_some
+from ._messages import list_some, warn
 from ._numerics.depth import band_depths, central, deepest, depth_among, envelope
 from ._numerics.quadrature import trapezoid_weights
 
@@ -117,7 +116,7 @@ class DepthEnvelope(OutlierMixin, TransformerMixin, Estimator):
         self
         """
         _check_alpha(self.alpha)
-        data = read_input(self, X, _LAYOUT, reset=True, min_subjects=3)
+        data = self._read_training(X, _LAYOUT, min_subjects=3)
         curves = data.load().reshape(data.n_subjects, *_sample_shape(data))
         _check_rankable(curves, data)
         depths = band_depths(curves, _point_weights(data.axes))
@@ -162,7 +161,7 @@ class DepthEnvelope(OutlierMixin, TransformerMixin, Estimator):
             From 0, outside the training curves everywhere, to about 1/2, or more with ties.
             NaN for a curve that has no point at which it can be ranked.
         """
-        data = read_input(self, X, _LAYOUT, reset=False)
+        data = read_input(self, X, _LAYOUT, training=False)
         ordered = self.curves_.reshape(len(self.curves_), -1).T.copy()
         ordered.sort(axis=1)
         weights = _point_weights(self.axes_).ravel()
@@ -270,7 +269,4 @@ def _check_rankable(curves: np.ndarray, data: Data) -> None:
         ", ".join(axis.describe(i) for axis, i in zip(data.axes.present, index, strict=True))
         for index in np.argwhere(sparse.reshape(data.axes.shape))
     ]
-    warnings.warn(
-        f"Fewer than three curves were observed at {list_some(points)}. Depth leaves those out.",
-        stacklevel=3,
-    )
+    warn(f"Fewer than three curves were observed at {list_some(points)}. Depth leaves those out.")

@@ -14,7 +14,6 @@ def test_every_public_estimator_has_a_case():
 
 @parametrize_with_checks(
     [model for case in CASES.values() for model in case.checked or [type(case.estimator)()]],
-    expected_failed_checks=lambda model: CASES[type(model).__name__].expected_failures,
 )
 def test_scikit_learn_check(estimator, check):
     check(estimator)

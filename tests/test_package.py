@@ -15,12 +15,13 @@ from skfda_eeg._extras import import_extra
 
 PACKAGE = Path(skfda_eeg.__file__).parent
 LAYERS = [
-    {"_extras", "_numerics"},
-    {"_data", "_base", "_steps"},
-    {"io", "_sampling"},
+    {"_extras", "_numerics", "_moved", "_checks", "_messages"},
+    {"_data", "_steps", "exceptions"},
+    {"_base"},
+    {"io"},
     {"datasets"},
     {"signal", "decomposition", "bayes", "regression", "depth"},
-    {"inference"},
+    {"inference", "model_selection"},
     {"plotting"},
 ]
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}

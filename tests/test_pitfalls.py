@@ -63,9 +63,6 @@ class Use:
 
 @pytest.fixture(params=range(len(CASES)), ids=[case.name for case in CASES])
 def use(request):
-    reason = CASES[request.param].exempt.get(request.node.originalname)
-    if reason:
-        pytest.skip(reason)
     return Use(request.param)
 
 
@@ -84,10 +81,6 @@ def complaints(action):
         except ValueError as error:
             return str(error)
     return " ".join(str(warning.message) for warning in caught)
-
-
-def test_exemptions_name_real_tests():
-    assert {name for case in CASES for name in case.exempt} <= set(globals())
 
 
 @pytest.mark.parametrize("factor", [1e-6, 1e6])

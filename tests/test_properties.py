@@ -1,7 +1,6 @@
 """What must hold for any input, tried on seeded random gaps, units, orders, chunks and grids.
 
-``test_pitfalls`` tries each of these once on complete data. An estimator that is exempt there
-is exempt here.
+``test_pitfalls`` tries each of these once on complete data.
 """
 
 import pickle
@@ -44,9 +43,7 @@ class Draw:
         self.expected = case.numbers(self.model, self.X)
 
     def start(self, like):
-        """Skip what the pitfall test ``like`` cannot reach; else give fresh random numbers."""
-        if like in self.case.exempt:
-            pytest.skip(self.case.exempt[like])
+        """Fresh random numbers for the twin of the pitfall test ``like``."""
         return np.random.default_rng([self.seed, *like.encode()])
 
     def check(self, X, expected=None, model=None, divisor=1.0):
@@ -73,7 +70,6 @@ def draw(request):
 
 
 def test_nan_never_spreads(draw):
-    draw.start("test_gaps_do_not_spread")
     whole = draw.X.notnull().all(draw.X.dims[1:]).values
     assert not np.isinf(draw.expected).any() and np.isfinite(draw.expected[whole]).all()
     draw.check(draw.complete[whole], draw.expected[whole])

@@ -1,20 +1,16 @@
-"""The one input gate: axes, grids, labels, covariates, missing values and blocks of subjects."""
+"""The one input gate: axes, grids, people, labels, missing values and blocks of subjects."""
 
+from .alignment import align
 from .axes import ANY_SIGNAL, Axes, Axis, Layout
 from .census import Census, take_census
-from .channels import resolve_regions
-from .data import Data, Dim, take_rows
+from .channels import pick_channels, resolve_regions
+from .data import Data, Dim
 from .gate import read_input
 from .memory import check_memory
-from .parameters import (
-    check_choice,
-    check_count,
-    check_n_components,
-    encode_groups,
-    read_scores,
-    read_weights,
-)
-from .sampling import sampling_rate
+from .roster import Roster
+from .rows import People, Rows, take_people, take_rows
+from .sample_rate import sampling_rate
+from .targets import encode_groups, read_column, read_labels, read_scores, read_weights
 
 __all__ = [
     "ANY_SIGNAL",
@@ -24,16 +20,21 @@ __all__ = [
     "Data",
     "Dim",
     "Layout",
-    "check_choice",
-    "check_count",
+    "People",
+    "Roster",
+    "Rows",
+    "align",
     "check_memory",
-    "check_n_components",
     "encode_groups",
+    "pick_channels",
+    "read_column",
     "read_input",
+    "read_labels",
     "read_scores",
     "read_weights",
     "resolve_regions",
     "sampling_rate",
     "take_census",
+    "take_people",
     "take_rows",
 ]

@@ -1,12 +1,12 @@
 """The first pass of most fits: counts, means and spread of every cell."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
+from .._messages import UnobservedWarning, list_some, warn
 from .axes import Axes
-from .data import Data, list_some
+from .data import Data
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +66,8 @@ def warn_unobserved(count: np.ndarray, axes: Axes) -> None:
         for index in np.flatnonzero(~np.moveaxis(count, at, 0).reshape(axis.size, -1).any(axis=1))
     ]
     if names:
-        warnings.warn(
+        warn(
             f"No subject was observed at {list_some(names)}. Results there rest on no data; "
             "drop those positions from X.",
-            stacklevel=3,
+            UnobservedWarning,
         )

@@ -42,19 +42,21 @@ def resolve_regions(regions: Mapping[Any, Sequence[Any]], axis: Axis) -> dict[An
             "regions must map each region's name to its channels, as in "
             f"{{'frontal': ['F3', 'F4']}}; got {regions!r}."
         )
-    resolved = {}
-    for region, given in regions.items():
-        members = [given] if isinstance(given, str | Integral) else list(given)
-        positions = [_position(region, member, axis) for member in members]
-        if not positions or len(set(positions)) < len(positions):
-            raise ValueError(
-                f"Region {region!r} must list at least one channel, each once; got {members}."
-            )
-        resolved[region] = np.array(positions)
-    return resolved
+    return {name: pick_channels(given, axis, f"Region {name!r}") for name, given in regions.items()}
 
 
-def _position(region: Any, member: Any, axis: Axis) -> int:
+def pick_channels(channels: Any, axis: Axis, name: str = "channels") -> np.ndarray:
+    """The positions of one or several channels, given as labels or positions; all for None."""
+    if channels is None:
+        return np.arange(axis.size)
+    members = [channels] if isinstance(channels, str | Integral) else list(channels)
+    positions = [_position(name, member, axis) for member in members]
+    if not positions or len(set(positions)) < len(positions):
+        raise ValueError(f"{name} must list at least one channel, each once; got {members}.")
+    return np.array(positions)
+
+
+def _position(name: str, member: Any, axis: Axis) -> int:
     labels = axis.labels
     if isinstance(member, Integral) and (labels is None or labels.dtype.kind not in "iu"):
         position = int(member)
@@ -62,5 +64,5 @@ def _position(region: Any, member: Any, axis: Axis) -> int:
         position = -1 if labels is None else int(find_labels([member], labels, "channel")[0])
     if not 0 <= position < axis.size:
         known = f"positions 0 to {axis.size - 1}" if labels is None else labels.tolist()
-        raise ValueError(f"Region {region!r} names channel {member!r}, but X has {known}.")
+        raise ValueError(f"{name} names channel {member!r}, but X has {known}.")
     return position

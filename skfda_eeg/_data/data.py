@@ -1,6 +1,5 @@
 """Checked input, ready for a method: its blocks, its coordinates and the way back."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -10,9 +9,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._messages import UnobservedWarning, list_some, warn
 from . import blocks
 from .axes import ROLE_OF, Axes, Axis
 from .memory import check_memory
+from .roster import row_signatures
+from .rows import People, Rows
 
 
 @dataclass(frozen=True)
@@ -38,12 +40,18 @@ class Data:
     axes: Axes
     subjects: Axis
     source: xr.DataArray | None  # the labelled input, with its channels in the fitted order
+    rows: Rows
     empty: str = "pass"
 
     @property
     def n_subjects(self) -> int:
         """The length of the first axis."""
         return self.subjects.size
+
+    @property
+    def people(self) -> People:
+        """Which rows are one person."""
+        return self.rows.people
 
     @property
     def is_lazy(self) -> bool:
@@ -94,15 +102,11 @@ class Data:
 
     def covariate(self, name: str) -> np.ndarray:
         """The coordinate on the subjects that has this name, or else that name in another case."""
-        known = self.coordinates()
-        matches = [name] if name in known else [k for k in known if _fold(k) == _fold(name)]
-        if len(matches) != 1:
-            raise ValueError(
-                f"X needs one coordinate named {name!r} on its first dimension, and has "
-                f"{list(known) or 'none'}. Add it with X.assign_coords({{{name!r}: "
-                "(X.dims[0], values)})."
-            )
-        return known[matches[0]]
+        return np.asarray(self.rows.column(name))
+
+    def signatures(self, rows: Any = slice(None)) -> np.ndarray:
+        """The numbers by which a ``Roster`` tells these rows from a person's others."""
+        return blocks.sum_and_stack(self.values[rows], lambda b: (None, row_signatures(b)))[1]
 
     def describe(self, index: Sequence[int]) -> str:
         """Name a position in ``values``, or in its leading axes, for a message."""
@@ -169,10 +173,6 @@ class Data:
         return screened, (np.arange(self.n_subjects), *rows)
 
 
-def _fold(name: str) -> str:
-    return " ".join(name.replace("_", " ").casefold().split())
-
-
 def screen(block: np.ndarray, index: np.ndarray, subjects: Axis, empty: str) -> None:
     """Refuse infinity, and deal with subjects that have no observed value as ``empty`` says."""
     within = tuple(range(1, block.ndim))
@@ -189,21 +189,7 @@ def screen(block: np.ndarray, index: np.ndarray, subjects: Axis, empty: str) -> 
             raise ValueError(
                 f"X has no observed value for {names}. Leave out subjects with no data."
             )
-        warnings.warn(
-            f"X has no observed value for {names}, whose result reflects no data.", stacklevel=2
+        warn(
+            f"X has no observed value for {names}, whose result reflects no data.",
+            UnobservedWarning,
         )
-
-
-def list_some(names: Sequence[str], most: int = 5) -> str:
-    """Join the first few names for a message, and count the rest."""
-    rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return "; ".join(names[:most]) + rest
-
-
-def take_rows(X: Any, rows: np.ndarray) -> Any:
-    """Some subjects of the user's array or table, with its labels."""
-    if hasattr(X, "iloc"):
-        return X.iloc[rows]
-    if hasattr(X, "tocsr"):
-        return X.tocsr()[rows]
-    return X[rows] if hasattr(X, "shape") else np.asarray(X)[rows]

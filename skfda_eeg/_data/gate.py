@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from .axes import (
@@ -22,6 +23,8 @@ from .axes import (
 from .blocks import block_slices, is_lazy
 from .channels import find_labels
 from .data import Data, screen
+from .rows import Rows
+from .tables import in_fitted_order
 
 
 def read_input(
@@ -29,21 +32,21 @@ def read_input(
     X: Any,
     layout: Layout,
     *,
-    reset: bool,
+    training: bool,
     free: tuple[str, ...] = (),
     min_subjects: int = 1,
     min_points: int = 1,
     pass_empty: bool = False,
 ) -> Data:
-    """Check ``X`` and bring its axes into the layout's order.
+    """Check ``X`` and bring its axes into the layout's order. The estimator is only read.
 
     Parameters
     ----------
     estimator : estimator or None
         Its ``grid`` and ``trial_grid`` parameters are used, if it has them. Functions pass None.
-    reset : bool
-        True in ``fit``, which records ``axes_`` and ``n_features_in_``. Otherwise the estimator
-        must be fitted, and ``X`` is matched to its ``axes_``.
+    training : bool
+        True for data to learn from. Otherwise the estimator must be fitted, and ``X`` is matched
+        to its ``axes_``.
     free : roles
         Axes along which a DataArray may differ from the one seen in ``fit``.
     min_subjects, min_points : int
@@ -53,14 +56,14 @@ def read_input(
         an error in ``fit`` and a warning afterwards.
     """
     fitted = None
-    if not reset:
+    if not training:
         check_is_fitted(estimator, "axes_")
         fitted, min_subjects, min_points = estimator.axes_, 1, 1
     grids = {
         "curve": getattr(estimator, "grid", None),
         "trial": getattr(estimator, "trial_grid", None),
     }
-    grids = grids if reset else {}
+    grids = grids if training else {}
 
     if isinstance(X, xr.DataArray):
         source: xr.DataArray | None = X
@@ -72,6 +75,7 @@ def read_input(
         values = _numeric(estimator, values, min_subjects, min_points)
     else:
         source, free = None, ()
+        X = X if training else in_fitted_order(estimator, X)
         values = _plain_array(estimator, X, fitted, min_subjects, min_points)
         found = _read_by_position(values.shape, layout, fitted, grids)
         subjects = Axis("subject", "subject", len(values), True, None, np.arange(len(values)))
@@ -79,19 +83,13 @@ def read_input(
     axes = Axes(tuple(found.get(role) or absent_axis(role) for role in layout.roles))
     _refuse_unused_grids(axes, grids)
     values = values[(slice(None), *(slice(None) if a.present else None for a in axes.members))]
-    data = Data(
-        values, axes, subjects, source, "pass" if pass_empty else "raise" if reset else "warn"
-    )
+    empty = "pass" if pass_empty else "raise" if training else "warn"
+    data = Data(values, axes, subjects, source, Rows.of(X), empty)
     if fitted is not None:
         data = _match(data, fitted, free)
     if not data.is_lazy and values.dtype.kind == "f":
         for part in block_slices(len(values), prod(values.shape[1:])):
             screen(values[part], subjects.grid[part], subjects, data.empty)
-    if reset and estimator is not None:
-        estimator.axes_ = axes
-        estimator.n_features_in_ = prod(axes.shape)
-        if not hasattr(X, "columns"):
-            vars(estimator).pop("feature_names_in_", None)
     return data
 
 
@@ -153,7 +151,7 @@ def _plain_array(
         return _numeric(estimator, X, min_subjects, min_points)
     # Tables get scikit-learn's own checks of width and column names.
     values = validate_data(
-        estimator,
+        estimator if fitted is not None else _blank(estimator),
         X,
         reset=fitted is None,
         ensure_all_finite=False,
@@ -161,6 +159,11 @@ def _plain_array(
         ensure_min_features=min_points,
     )
     return values.astype(float) if values.dtype == object else values
+
+
+def _blank(estimator: Any) -> Any:
+    """A stand-in for scikit-learn to write to, which has the estimator's name for messages."""
+    return type(type(estimator).__name__, (BaseEstimator,), {})()
 
 
 def _read_by_position(

@@ -1,24 +1,7 @@
 """Credible bands from draws of a function."""
 
-from numbers import Real
-
 import numpy as np
 from scipy.special import ndtri
-
-
-def check_level(level: float) -> None:
-    """Refuse a level that no interval can have."""
-    if not isinstance(level, Real) or not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
-
-
-def check_band(level: float, kind: str, method: str) -> None:
-    """Refuse settings that describe no band."""
-    check_level(level)
-    if kind not in ("simultaneous", "pointwise"):
-        raise ValueError(f"kind must be 'simultaneous' or 'pointwise'; got {kind!r}.")
-    if method not in ("quantile", "parametric"):
-        raise ValueError(f"method must be 'quantile' or 'parametric'; got {method!r}.")
 
 
 def band_limits(

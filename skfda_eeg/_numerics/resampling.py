@@ -1,6 +1,7 @@
 """The one seeded parallel loop, for resamples and chains alike."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -57,20 +58,33 @@ def run_seeded(
     return results
 
 
+def run_batched(
+    task: Callable[[int, np.random.Generator], np.ndarray],
+    count: int,
+    batch_size: int,
+    *,
+    random_state: RandomState = None,
+    n_jobs: int | None = None,
+    verbose: bool | int = False,
+) -> np.ndarray:
+    """``count`` resamples along the first axis, from a task that draws a given number at once."""
+    size = min(batch_size, count)
+    batches = run_seeded(
+        partial(task, size),
+        -(-count // size),
+        random_state=random_state,
+        n_jobs=n_jobs,
+        verbose=verbose,
+        prefer="threads",
+    )
+    return np.concatenate(batches)[:count]
+
+
 def _run_batch(
     task: Callable[[np.random.Generator], Result], seeds: Sequence[np.random.SeedSequence]
 ) -> list[Result]:
     with single_thread():
         return [task(np.random.default_rng(seed)) for seed in seeds]
-
-
-def resample_within(groups: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Rows drawn with replacement, each from the group of the row that it replaces."""
-    rows = np.empty(len(groups), dtype=int)
-    for group in np.unique(groups):
-        members = np.flatnonzero(groups == group)
-        rows[members] = rng.choice(members, len(members))
-    return rows
 
 
 def p_value(observed: np.ndarray | float, resampled: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Covariates, numeric and categorical, as the columns of a standardised design matrix."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from math import isfinite
@@ -12,7 +11,7 @@ import pandas as pd
 from scipy.sparse import issparse
 from sklearn.utils.validation import validate_data
 
-from .._data.data import list_some
+from .._messages import list_some, warn
 
 
 def read_table(estimator: Any, X: Any, reset: bool) -> pd.DataFrame:
@@ -129,12 +128,11 @@ class Design:
             return np.eye(len(values))
         involved = np.linalg.norm(vectors[self.intercept :, lost], axis=1) > 1e-3
         names = [repr(name) for name, flag in zip(self.names, involved, strict=True) if flag]
-        warnings.warn(
+        warn(
             f"The covariates {list_some(names, 10)} are collinear"
             f"{', given the intercept' * self.intercept}. Predictions hold, but their effect is "
             "split between them arbitrarily, so do not read their coefficients or bands. Leave "
-            "one out; for OneHotEncoder, set drop='first'.",
-            stacklevel=3,
+            "one out; for OneHotEncoder, set drop='first'."
         )
         return vectors[:, ~lost]
 

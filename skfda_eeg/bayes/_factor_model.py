@@ -9,7 +9,8 @@ from scipy.special import logsumexp
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import ScoreTransformer
-from .._data import Axes, Axis, Data, Layout, check_count, check_memory, read_input, read_scores
+from .._checks import check_count
+from .._data import Axes, Axis, Data, Layout, check_memory, read_input, read_scores
 from .._numerics.factors.draws import FactorDraws
 from .._numerics.factors.spline_statistics import (
     ProductSplines,
@@ -20,7 +21,7 @@ from .._numerics.factors.spline_statistics import (
 from .._numerics.factors.subjects import condition_subjects, expected_deviations, log_densities
 from .._numerics.resampling import make_rng
 from .._numerics.threads import single_thread
-from .._sampling import SamplingEstimator, label_draws
+from ._chains import SamplingEstimator, label_draws
 from ._settings import Units
 
 # Point predictions for subjects average over this many draws, evenly spaced along the chains.
@@ -51,7 +52,7 @@ class FactorModel(ScoreTransformer, SamplingEstimator):
         -------
         scores : ndarray of shape (n_subjects, n_components)
         """
-        data = read_input(self, X, self._layout, reset=False)
+        data = read_input(self, X, self._layout, training=False)
         return self._deviations(data) @ self._projection()
 
     def inverse_transform(self, scores: Any) -> np.ndarray:
@@ -85,7 +86,7 @@ class FactorModel(ScoreTransformer, SamplingEstimator):
         ndarray or DataArray
             Shaped and labelled like ``X``.
         """
-        data = read_input(self, X, self._layout, reset=False)
+        data = read_input(self, X, self._layout, training=False)
         shape = (data.n_subjects, *data.axes.full_shape)
         check_memory(8 * prod(shape), "The reconstruction", "Pass fewer subjects at a time.")
         deviations = self.factors_.splines.evaluate(self._deviations(data))
@@ -108,7 +109,7 @@ class FactorModel(ScoreTransformer, SamplingEstimator):
         float
             Higher is better.
         """
-        data = read_input(self, X, self._layout, reset=False)
+        data = read_input(self, X, self._layout, training=False)
         statistics = self._statistics(data, self.factors_.splines)
         densities = self._log_densities(self._spaced_draws(), statistics)
         return float(np.mean(logsumexp(densities, axis=0) - np.log(len(densities))))
@@ -175,7 +176,7 @@ class FactorModel(ScoreTransformer, SamplingEstimator):
             (draw).
         """
         check_count("n_draws", n_draws)
-        data = read_input(self, X, self._layout, reset=False)
+        data = read_input(self, X, self._layout, training=False)
         draws = self._spaced_draws(n_draws)
         shape = (len(draws), data.n_subjects, *self.axes_.shape)
         check_memory(16.0 * prod(shape), f"Fits of shape {shape}", "Pass fewer subjects at a time.")
@@ -247,7 +248,7 @@ class FactorModel(ScoreTransformer, SamplingEstimator):
         check_is_fitted(self, "factors_")
         subjects, statistics = self._training
         if X is not None:
-            data = read_input(self, X, self._layout, reset=False)
+            data = read_input(self, X, self._layout, training=False)
             subjects, statistics = data.subjects, self._statistics(data, self.factors_.splines)
         check_memory(
             8.0 * len(self.factors_) * subjects.size * n_values,

@@ -5,12 +5,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._data import Layout, check_count, check_memory, check_n_components, read_input
+from .._checks import check_count, check_n_components
+from .._data import Layout, check_memory
 from .._numerics.eigen import count_components
 from .._numerics.factors.draws import decompose_draws
 from .._numerics.factors.spline_statistics import ProductSplines
 from .._numerics.splines import SplineBasis
-from .._sampling import label_draws
+from ._chains import label_draws
 from ._factor_model import FactorModel
 from ._settings import least_count, read_prior
 
@@ -167,7 +168,7 @@ class BayesFPCA(FactorModel):
 
         check_n_components(self.n_components)
         prior = read_prior(CurvePrior(), self.prior)
-        data = read_input(self, X, self._layout, reset=True, min_subjects=2)
+        data = self._read_training(X, self._layout, min_subjects=2)
         axis = data.axes["curve"]
         splines = self._choose_sizes(axis.grid)
 

@@ -6,13 +6,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._data import Axes, Layout, check_count, check_memory, check_n_components, read_input
+from .._checks import check_count, check_n_components
+from .._data import Axes, Layout, check_memory
 from .._numerics.eigen import Basis, count_components
 from .._numerics.factors.draws import decompose_draws
 from .._numerics.factors.spline_statistics import ProductSplines
 from .._numerics.factors.surface_data import SurfacePrior, surface_data, surface_factors
 from .._numerics.splines import SplineBasis
-from .._sampling import Variable, label_draws
+from ._chains import Variable, label_draws
 from ._factor_model import FactorModel
 from ._settings import least_count, read_prior
 
@@ -176,7 +177,7 @@ class BayesLongFPCA(FactorModel):
 
         check_n_components(self.n_components)
         prior = read_prior(SurfacePrior(), self.prior)
-        data = read_input(self, X, self._layout, reset=True, min_subjects=2)
+        data = self._read_training(X, self._layout, min_subjects=2)
         splines = self._choose_sizes(data.axes)
 
         statistics = self._summarise(data, splines)

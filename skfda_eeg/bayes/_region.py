@@ -1,6 +1,5 @@
 """Bayesian regression of regional curves on covariates."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, Self
@@ -11,16 +10,18 @@ from sklearn.exceptions import UndefinedMetricWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._data import check_choice, check_count, check_memory
+from .._checks import check_choice, check_count, check_flag
+from .._data import check_memory
+from .._messages import warn
+from .._numerics.mcmc.chains import Sampler
 from .._numerics.region.draws import RegionDraws
 from .._numerics.region.model import RegionPrior
 from .._numerics.region.naive import NaiveSampler
 from .._numerics.region.nonseparable import NonseparableSampler
 from .._numerics.region.sandwich import SandwichSampler
 from .._numerics.region.statistics import arrange, residual_scale
-from .._numerics.sampling.chains import Sampler
 from .._numerics.splines import SplineBasis
-from .._sampling import label_draws
+from ._chains import label_draws
 from ._covariates import Design, read_table
 from ._region_results import RegionResults
 from ._regional_curves import CurveReader, measure_regions, reduce_curves
@@ -241,13 +242,13 @@ class BayesRegionRegressor(MultiOutputMixin, RegressorMixin, RegionResults):
         total = np.nansum((curves - mean) ** 2)
         if not total > 0:
             message = "R² is undefined, since y does not vary between these subjects."
-            warnings.warn(message, UndefinedMetricWarning, stacklevel=2)
+            warn(message, UndefinedMetricWarning)
             return np.nan
         return float(1 - np.nansum((curves - predicted.reshape(curves.shape)) ** 2) / total)
 
     def _check_parameters(self) -> RegionPrior:
         check_choice("prior", self.prior, list(_SAMPLERS))
-        check_choice("fit_intercept", self.fit_intercept, (False, True))
+        check_flag("fit_intercept", self.fit_intercept)
         check_count("n_basis", self.n_basis)
         check_count("n_factors", self.n_factors)
         return read_prior(RegionPrior(), self.hyperparameters, "hyperparameters")

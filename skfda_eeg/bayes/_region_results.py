@@ -9,13 +9,14 @@ import numpy as np
 import xarray as xr
 from sklearn.utils.validation import check_is_fitted
 
-from .._data import Axes, Axis, Data, check_count, check_memory
-from .._numerics.bands import band_limits, check_band
+from .._checks import check_band, check_count
+from .._data import Axes, Axis, Data, check_memory
+from .._numerics.bands import band_limits
 from .._numerics.region.draws import RegionDraws, condition_subjects
 from .._numerics.region.statistics import RegionStatistics
 from .._numerics.resampling import make_rng
 from .._numerics.threads import single_thread
-from .._sampling import SamplingEstimator
+from ._chains import SamplingEstimator
 from ._covariates import Design, read_table
 from ._regional_curves import CurveReader, reduce_curves
 

@@ -1,7 +1,6 @@
 """The response of the regional regression: its reading, its units and its statistics."""
 
 import re
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import xarray as xr
 
 from .._base import Estimator
 from .._data import Axes, Data, Layout, read_input, take_census
-from .._data.data import list_some
+from .._messages import list_some, warn
 from .._numerics.region.statistics import RegionStatistics, region_statistics
 
 _LAYOUT = Layout(("channel", "curve"), (("curve",), ("channel", "curve")))
@@ -38,7 +37,11 @@ class CurveReader(Estimator):
         if y.ndim == 1:
             y = np.asarray(y)[:, None]
         try:
-            data = read_input(self, y, _LAYOUT, reset=reset, min_subjects=2)
+            data = (
+                self._read_training(y, _LAYOUT, min_subjects=2)
+                if reset
+                else read_input(self, y, _LAYOUT, training=False)
+            )
         except ValueError as error:
             error.args = (re.sub(r"\bX\b", "y", str(error)),)
             raise
@@ -77,10 +80,9 @@ def measure_regions(data: Data, centre: bool) -> tuple[np.ndarray, np.ndarray]:
     varies = spread > 1e-13 * np.abs(offset)
     if not varies.all():
         where = list_some([axis.describe(j) for j in np.flatnonzero(~varies)])
-        warnings.warn(
+        warn(
             f"y is constant{f' at {where}' * axis.present}, so its variances reflect the prior "
-            "alone. Mark a dead channel with NaN.",
-            stacklevel=3,
+            "alone. Mark a dead channel with NaN."
         )
     spread[~varies] = spread[varies].mean() if varies.any() else np.abs(offset).max() or 1.0
     return offset, spread

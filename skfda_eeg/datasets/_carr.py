@@ -1,13 +1,11 @@
 """Simulations for CARR-GFLM: the paper's design, and resting EEG that tells the paper's story."""
 
-from numbers import Integral, Real
-
 import numpy as np
 import xarray as xr
 from scipy.special import expit
-from sklearn.utils import Bunch, check_scalar
+from sklearn.utils import Bunch
 
-from .._data import check_choice
+from .._checks import check_choice, check_count, check_number
 from .._numerics.quadrature import trapezoid_weights
 from .._numerics.resampling import RandomState, make_rng
 from .._numerics.splines import SplineBasis
@@ -58,8 +56,8 @@ def make_carr_gflm(
         ``coef`` over (covariate, channel, curve), and each subject's ``linear_predictor``.
     """
     check_choice("family", family, ("binomial", "gaussian", "poisson"))
-    check_scalar(correlation, "correlation", Real, min_val=0, max_val=1)
-    check_scalar(n_subjects, "n_subjects", Integral, min_val=1)
+    check_number("correlation", correlation, 0, 1)
+    check_count("n_subjects", n_subjects)
     rng = make_rng(random_state)
     ages, grid = np.linspace(0, 1, 30), np.linspace(0, 1, n_points)
     r = (np.arange(n_channels) % 15 + 1)[:, None]
@@ -122,9 +120,9 @@ def make_resting_eeg(
     >>> X.shape
     (6, 10, 400)
     """
-    check_scalar(n_subjects, "n_subjects", Integral, min_val=1)
-    check_scalar(sfreq, "sfreq", Real, min_val=30)
-    check_scalar(duration, "duration", Real, min_val=1)
+    check_count("n_subjects", n_subjects)
+    check_number("sfreq", sfreq, 30)
+    check_number("duration", duration, 1)
     rng = make_rng(random_state)
     y = np.resize(["ASD", "TD"], n_subjects)
     age = rng.uniform(2, 12, n_subjects)

@@ -5,7 +5,7 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter1d
 from sklearn.utils import Bunch
 
-from .._data import check_count
+from .._checks import check_count
 
 __all__ = ["make_learning_erps", "make_multidim_erps"]
 

@@ -1,12 +1,11 @@
 """Regional power curves in groups, after section 4 of Li et al. (2020)."""
 
-from numbers import Integral, Real
-
 import numpy as np
 import pandas as pd
 import xarray as xr
-from sklearn.utils import Bunch, check_scalar
+from sklearn.utils import Bunch
 
+from .._checks import check_count, check_number, check_positive
 from .._numerics.resampling import RandomState, make_rng
 from .._numerics.splines import SplineBasis
 
@@ -68,11 +67,11 @@ def make_region_power(
     >>> X.shape, y.shape, truth.means.shape
     ((30, 1), (30, 6, 100), (3, 6, 100))
     """
-    check_scalar(n_subjects, "n_subjects", Integral, min_val=1)
-    check_scalar(n_regions, "n_regions", Integral, min_val=1)
-    check_scalar(n_points, "n_points", Integral, min_val=2)
-    check_scalar(snr, "snr", Real, min_val=0, include_boundaries="neither")
-    check_scalar(missing, "missing", Real, min_val=0, max_val=0.5, include_boundaries="left")
+    check_count("n_subjects", n_subjects)
+    check_count("n_regions", n_regions)
+    check_count("n_points", n_points, 2)
+    check_positive("snr", snr)
+    check_number("missing", missing, 0, 0.5, closed="left")
     rng = make_rng(random_state)
     time, place = np.linspace(0, 1, n_points), (np.arange(n_regions)[:, None] + 0.5) / n_regions
     splines = SplineBasis.over(time, _N_SPLINES)

@@ -4,15 +4,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from copy import copy
 from functools import partial
-from numbers import Integral, Real
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from sklearn.utils import Tags, check_scalar
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import ScoreTransformer
-from .._data import Axes, Data, Layout, check_n_components, encode_groups, read_input, read_scores
+from .._checks import check_count, check_flag, check_n_components, check_number
+from .._data import Axes, Data, Layout, encode_groups, read_input, read_scores
 from .._numerics.hybrid.product_model import ProductModel
 from .._numerics.hybrid.products import ProductBasis
 from .._numerics.threads import single_thread
@@ -52,10 +52,10 @@ class HybridModel(ScoreTransformer, ABC):
         self
         """
         check_parameters(self)
-        data = read_input(self, X, self.layout, reset=True, min_subjects=2)
+        data = self._read_training(X, self.layout, min_subjects=2)
         labels, codes = [], None
         if self.by_group:
-            found, codes = encode_groups(y, data.n_subjects, min_size=2)
+            found, codes = encode_groups(y, data.rows, min_size=2)
             labels = found.tolist()
         grids = margin_grids(data.axes, self.n_basis, self.n_trial_basis)
         with single_thread():
@@ -156,7 +156,7 @@ class HybridModel(ScoreTransformer, ABC):
         return float(data.stack_blocks(log_likelihoods).mean())
 
     def _by_block(self, X: Any, method: Callable[..., Any]) -> tuple[Data, Callable[..., Any]]:
-        data = read_input(self, X, self.layout, reset=False)
+        data = read_input(self, X, self.layout, training=False)
         return data, partial(on_cells, product_model(self), method)
 
 
@@ -168,17 +168,11 @@ def on_cells(model: ProductModel, method: Callable[..., Any], block: np.ndarray)
 def check_parameters(estimator: HybridModel) -> None:
     """Raise for a parameter that no data could make valid."""
     check_n_components(estimator.n_components)
-    check_scalar(
-        estimator.product_variance,
-        "product_variance",
-        Real,
-        min_val=0,
-        max_val=1,
-        include_boundaries="right",
-    )
+    check_flag("by_group", estimator.by_group)
+    check_number("product_variance", estimator.product_variance, 0, 1, closed="right")
     for name in ("n_basis", "n_trial_basis"):
         if getattr(estimator, name) is not None:
-            check_scalar(getattr(estimator, name), name, Integral, min_val=4)
+            check_count(name, getattr(estimator, name), 4)
 
 
 def product_model(estimator: HybridModel) -> ProductModel:

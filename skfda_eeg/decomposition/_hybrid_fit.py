@@ -4,7 +4,6 @@ Each pass serves all subjects together and every group at once, so that groups c
 reading of lazy data.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,6 +14,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._data import Axes, Census, Data, check_memory, take_census
+from .._messages import warn
 from .._numerics.eigen import Basis
 from .._numerics.hybrid.marginals import (
     MarginGrid,
@@ -246,10 +246,9 @@ def _fit_products(
         refitted[kept] = fit.variances
         fit = replace(fit, variances=refitted)
     if not (whole.converged and fit.converged):
-        warnings.warn(
+        warn(
             "The variances of the products did not converge. Lower n_components.",
             ConvergenceWarning,
-            stacklevel=4,
         )
     return fit, [float(part.sum()) for part in variances]
 

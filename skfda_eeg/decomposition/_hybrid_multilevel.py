@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._data import Layout, check_choice
+from .._checks import check_choice
+from .._data import Layout
 from .._numerics.hybrid.product_model import ProductModel
 from ._hybrid_base import HybridModel
 from ._hybrid_fit import HybridFit

@@ -1,6 +1,5 @@
 """Principal components of power vectors that are observed trial after trial."""
 
-import warnings
 from functools import partial
 from math import prod
 from numbers import Integral
@@ -9,23 +8,15 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import check_array, check_scalar
+from sklearn.utils import check_array
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import ScoreTransformer
-from .._data import (
-    Axis,
-    Data,
-    Dim,
-    Layout,
-    check_choice,
-    check_memory,
-    check_n_components,
-    read_input,
-    read_weights,
-)
+from .._checks import check_count, check_flag, check_n_components
+from .._data import Axis, Data, Dim, Layout, check_memory, read_input, read_weights
 from .._data.census import warn_unobserved
+from .._messages import FewComponentsWarning, warn
 from .._numerics.trends.window_covariance import (
     MarginalCovariance,
     VectorModel,
@@ -134,11 +125,11 @@ class MarginalMDPCA(ScoreTransformer):
         -------
         self
         """
-        check_scalar(self.window, "window", Integral, min_val=1)
-        check_choice("keep_trials", self.keep_trials, (False, True))
-        data = read_input(self, X, _LAYOUT, reset=True)
+        check_count("window", self.window)
+        check_flag("keep_trials", self.keep_trials)
+        data = self._read_training(X, _LAYOUT)
         wanted = self._wanted(data.axes["curve"].size)
-        copies = read_weights(sample_weight, data.n_subjects)
+        copies = read_weights(sample_weight, data.rows)
 
         sums, (seen, gappy) = data.sum_and_stack(tally, copies)
         weights = copies[:, None, None, None] * seen
@@ -159,11 +150,10 @@ class MarginalMDPCA(ScoreTransformer):
             if not fill or model.distance(previous) < _SETTLED:
                 break
         else:
-            warnings.warn(
+            warn(
                 "The gaps within vectors are too many for the components to settle. Ask for "
                 "fewer components, or set the most broken trials wholly to NaN.",
                 ConvergenceWarning,
-                stacklevel=2,
             )
 
         self._model = model
@@ -172,10 +162,10 @@ class MarginalMDPCA(ScoreTransformer):
         self.explained_variance_ratio_ = model.variances / model.total_variance
         self.n_components_ = len(model.variances)
         if isinstance(self.n_components, Integral) and self.n_components_ < self.n_components:
-            warnings.warn(
+            warn(
                 f"X varies in only {self.n_components_} direction(s), so that many components "
                 f"are kept and not n_components={self.n_components}.",
-                stacklevel=2,
+                FewComponentsWarning,
             )
         return self
 
@@ -199,7 +189,7 @@ class MarginalMDPCA(ScoreTransformer):
             ``keep_trials``, the kind of array that ``X`` is, lazy too, of shape
             (subject, ..., trial, component) and NaN for rejected trials.
         """
-        data = read_input(self, X, _LAYOUT, reset=False, free=("trial",))
+        data = read_input(self, X, _LAYOUT, training=False, free=("trial",))
         if not self.keep_trials:
             return data.stack_blocks(partial(_mean_scores, self._model))
         scores = data.apply(self._model.scores, (*data.axes.full_shape[:-1], self.n_components_))
@@ -249,7 +239,7 @@ class MarginalMDPCA(ScoreTransformer):
         -------
         fitted : ndarray or DataArray shaped like X
         """
-        data = read_input(self, X, _LAYOUT, reset=False, free=("trial",))
+        data = read_input(self, X, _LAYOUT, training=False, free=("trial",))
         windows = trial_windows(data.axes["trial"].size, self.window)
         return data.wrap(data.apply(partial(_rebuild, self._model, windows), data.axes.full_shape))
 
@@ -266,7 +256,7 @@ class MarginalMDPCA(ScoreTransformer):
         score : float
             On held-out subjects it falls again when there are too many components.
         """
-        data = read_input(self, X, _LAYOUT, reset=False, free=("trial",))
+        data = read_input(self, X, _LAYOUT, training=False, free=("trial",))
         total, count = data.sum_blocks(self._model.log_density)
         return float(total / count) if count else np.nan
 

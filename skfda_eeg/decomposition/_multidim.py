@@ -13,15 +13,8 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import ScoreTransformer
-from .._data import (
-    Data,
-    Layout,
-    check_choice,
-    check_n_components,
-    encode_groups,
-    read_input,
-    read_scores,
-)
+from .._checks import check_choice, check_flag, check_n_components
+from .._data import Data, Layout, encode_groups, read_input, read_scores
 from .._numerics.multidim.two_stage import second_stage_scores
 from .._numerics.smoothing import default_n_basis
 from .._numerics.threads import single_thread
@@ -157,11 +150,11 @@ class MultiDimFPCA(ScoreTransformer):
         self
         """
         self._check_parameters()
-        data = read_input(self, X, _LAYOUT, reset=True, min_subjects=2)
+        data = self._read_training(X, _LAYOUT, min_subjects=2)
         steps.check_size(data, self.n_basis or default_n_basis(data.axes["curve"].size))
         self.__dict__.pop("groups_", None)
         if self.by_group:
-            labels, codes = encode_groups(y, data.n_subjects, min_size=2)
+            labels, codes = encode_groups(y, data.rows, min_size=2)
             self.groups_ = {
                 label: self._fit_group(data, np.flatnonzero(codes == code))
                 for code, label in enumerate(labels.tolist())
@@ -223,7 +216,7 @@ class MultiDimFPCA(ScoreTransformer):
         -------
         scores : ndarray of shape (subject, n_components)
         """
-        data = read_input(self, X, _LAYOUT, reset=False)
+        data = read_input(self, X, _LAYOUT, training=False)
         return data.stack_blocks(lambda block: self._scores(block)[0][:, 0])
 
     def level_scores(self, X: Any, level: str = "subject") -> xr.DataArray:
@@ -296,7 +289,7 @@ class MultiDimFPCA(ScoreTransformer):
         fitted : ndarray or DataArray like ``X``
             Lazy if ``X`` is.
         """
-        data = read_input(self, X, _LAYOUT, reset=False)
+        data = read_input(self, X, _LAYOUT, training=False)
         # A copy, so that a lazy result outlives a later fit.
         return data.wrap(data.apply(copy(self)._fitted, data.axes.full_shape))
 
@@ -316,7 +309,7 @@ class MultiDimFPCA(ScoreTransformer):
         score : float
             The share of the squared deviations from ``mean_`` that is predicted; at most 1.
         """
-        data = read_input(self, X, _LAYOUT, reset=False)
+        data = read_input(self, X, _LAYOUT, training=False)
         n_trials, n_points = data.axes.full_shape[1:]
         odd = (np.arange(n_trials)[:, None] if n_trials > 1 else np.arange(n_points)) % 2 == 1
 
@@ -345,7 +338,7 @@ class MultiDimFPCA(ScoreTransformer):
         )
 
     def _read_level(self, X: Any, level: str) -> tuple[Data, int]:
-        data = read_input(self, X, _LAYOUT, reset=False)
+        data = read_input(self, X, _LAYOUT, training=False)
         check_choice("level", level, list(self.levels_))
         return data, list(self.levels_).index(level)
 
@@ -364,7 +357,7 @@ class MultiDimFPCA(ScoreTransformer):
 
     def _check_parameters(self) -> None:
         check_n_components(self.n_components)
-        check_choice("by_group", self.by_group, [False, True])
+        check_flag("by_group", self.by_group)
         width = self.bandwidth
         if width is not None and not (isinstance(width, Real) and float(width) >= 0):
             raise ValueError(f"bandwidth must be None or 0 or more trials; got {width!r}.")

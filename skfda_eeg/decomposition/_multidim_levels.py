@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._data import Axis, resolve_regions
-from .._data.data import list_some
+from .._messages import list_some
 from .._numerics.eigen import Basis
 from .._numerics.multidim.nesting import Nesting
 from .._numerics.multidim.two_stage import FirstStage, SecondStage

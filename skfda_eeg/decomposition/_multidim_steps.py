@@ -1,11 +1,11 @@
 """The steps of multi-dimensional FPCA. Each is one pass over blocks of subjects."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._data import Data, check_memory, take_census
+from .._messages import warn
 from .._numerics.covariance import Products, cross_products
 from .._numerics.multidim import two_stage
 from .._numerics.multidim.curve_frame import (
@@ -118,11 +118,10 @@ def fit_first_stage(
 
     levels, (squares, df, n_subjects), (hidden, n_curves) = data.sum_blocks(of_block)
     if hidden > _MOST_HIDDEN * n_curves:
-        warnings.warn(
+        warn(
             f"Gaps within curves hide {hidden / n_curves:.0%} of their variance. The covariance "
             "over all trials stands in for it, so the first stage will change too little from "
-            "trial to trial. Keep a stretch of the curve that more of them have.",
-            stacklevel=4,
+            "trial to trial. Keep a stretch of the curve that more of them have."
         )
     trials, size = data.axes["trial"].grid, frame.design.shape[1]
     inflation = data.n_subjects / (data.n_subjects - 1)
@@ -148,11 +147,10 @@ def fit_first_stage(
             )
         )
     if cancelled:
-        warnings.warn(
+        warn(
             "The channels sum to nearly zero, as they do under an average reference, which "
             "removes what they share. The subject level is empty and its scores are zero. Use "
-            "another reference, select some channels, or read level_scores(X, 'channel').",
-            stacklevel=4,
+            "another reference, select some channels, or read level_scores(X, 'channel')."
         )
     return TrialModel(centring, stages, bandwidths, np.maximum(noise, frame.least_noise))
 
@@ -206,11 +204,10 @@ def fit_second_stage(
         for level, components in enumerate(data.sum_blocks(of_block))
     ]
     if ceilings[0] > 0 and not any(stage.basis.variances.any() for stage in levels[0]):
-        warnings.warn(
+        warn(
             "None of the subject level's variation lasts from one trial to another, so its "
             "principal surfaces have no variance. Check that subjects have several trials each, "
-            "or read first_stage_scores.",
-            stacklevel=4,
+            "or read first_stage_scores."
         )
     return levels
 

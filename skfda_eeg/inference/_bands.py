@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .._numerics.bands import band_limits, check_band
+from .._checks import check_band
+from .._numerics.bands import band_limits
 
 __all__ = ["credible_band"]
 

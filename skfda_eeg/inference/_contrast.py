@@ -1,10 +1,8 @@
 """Bootstrap intervals and simultaneous bands for contrasts between trends."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import ceil
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -15,10 +13,10 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import FunctionTransformer
-from sklearn.utils import check_scalar
 
 from .._base import SignalTransformer
-from .._numerics.bands import check_level
+from .._checks import check_count, check_level
+from .._messages import FewComponentsWarning, SmallSampleWarning, UnobservedWarning, silenced, warn
 from .._numerics.resampling import RandomState, run_seeded
 from .._numerics.trends.mixed_bootstrap import Bands, Origin, Replicate, draw_counts
 from .._numerics.trends.mixed_model import eliminate
@@ -134,9 +132,8 @@ def bootstrap_contrast(
         mdpca,
         None if mdpca is None else X,
     )
-    with warnings.catch_warnings():
-        # The whole sample has given these already, or they concern the spare components.
-        warnings.filterwarnings("ignore", "X varies in only|No subject was observed")
+    # The whole sample has given these already, or they concern the spare components.
+    with silenced(FewComponentsWarning, UnobservedWarning):
         draws = run_seeded(
             task,
             n_resamples,
@@ -219,8 +216,8 @@ def _matched_scores(
 
 def _check_sizes(level: float, n_resamples: int, n_inner: int) -> None:
     check_level(level)
-    check_scalar(n_resamples, "n_resamples", Integral, min_val=2)
-    check_scalar(n_inner, "n_inner", Integral, min_val=10)
+    check_count("n_resamples", n_resamples, 2)
+    check_count("n_inner", n_inner, 10)
     if n_resamples < (fewest := ceil(level / (1 - level) - 1e-9)):
         raise ValueError(
             f"level={level} needs n_resamples of at least {fewest}; got {n_resamples}."
@@ -286,10 +283,10 @@ def _strata(scores: Any, names: str | Sequence[str] | None, trend: TrialTrendMod
             "with another, or name fewer coordinates in strata."
         )
     if sizes.min() < _SMALL_GROUP:
-        warnings.warn(
+        warn(
             f"The stratum {smallest} has only {sizes.min()} subjects. With so few, bootstrap "
             "intervals tend to be too narrow and simultaneous bands too wide.",
-            stacklevel=3,
+            SmallSampleWarning,
         )
     return codes
 
@@ -311,20 +308,14 @@ def _summarise(by_model: xr.Dataset, draws: list[_Draw], level: float) -> xr.Dat
 
 def _warn_of_trouble(result: xr.Dataset, draws: list[_Draw]) -> None:
     if redrawn := sum(draw.n_tries - 1 for draw in draws):
-        warnings.warn(
+        warn(
             f"{redrawn} resample(s) could not estimate the model and were drawn again. Some cell "
-            "rests on few subjects, and intervals that involve it may be too narrow.",
-            stacklevel=3,
+            "rests on few subjects, and intervals that involve it may be too narrow."
         )
     if failed := sum(not r.converged for draw in draws for r in draw.replicates):
-        warnings.warn(
-            f"REML did not converge in {failed} refit(s), which were kept.",
-            ConvergenceWarning,
-            stacklevel=3,
-        )
+        warn(f"REML did not converge in {failed} refit(s), which were kept.", ConvergenceWarning)
     if "stability" in result and (shaky := result["stability"] < _UNSTABLE).any():
-        warnings.warn(
+        warn(
             f"Component(s) {result['component'][shaky].values.tolist()} change much from one "
-            "resample to the next (see 'stability'), so their contrasts have no steady meaning.",
-            stacklevel=3,
+            "resample to the next (see 'stability'), so their contrasts have no steady meaning."
         )

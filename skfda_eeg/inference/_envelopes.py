@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._data import check_choice, check_count, check_memory
+from .._checks import check_choice, check_count
+from .._data import check_memory
 from .._numerics.depth import band_depths, deepest, envelope
 from .._numerics.factors.kernel_depth import kernel_depths
 from .._numerics.resampling import make_rng

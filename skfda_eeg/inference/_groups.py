@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._data import encode_groups, take_rows
+from .._data import Rows, encode_groups, take_rows
 from .._numerics.resampling import RandomState, spawn_seeds
 
 
@@ -15,7 +15,7 @@ def for_each_group(
     """Call ``analyse(X, seed)`` once or, given ``y``, make a dict of each group's result."""
     if y is None:
         return analyse(X, random_state)
-    labels, codes = encode_groups(y, len(X), min_size=2)
+    labels, codes = encode_groups(y, Rows.of(X), min_size=2)
     results = {}
     seeds = spawn_seeds(random_state, len(labels))
     for code, (label, seed) in enumerate(zip(labels.tolist(), seeds, strict=True)):

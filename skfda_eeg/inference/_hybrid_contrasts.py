@@ -1,6 +1,5 @@
 """From data to one contrast for each channel, or None where a channel cannot be tested."""
 
-import warnings
 from collections.abc import Sequence
 from functools import partial
 
@@ -8,6 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from .._data import Data, check_memory, take_census
+from .._messages import warn
 from .._numerics.hybrid.mean_tests import (
     GroupContrast,
     RepeatContrast,
@@ -57,10 +57,9 @@ def _common_cells(count: np.ndarray, compared: int) -> np.ndarray:
     """Where all the means along an axis of (group, repeat, channel, trial, point) have data."""
     common, seen = (count > 0).all(compared, keepdims=True), count.any(compared, keepdims=True)
     if common.sum() < seen.sum():
-        warnings.warn(
+        warn(
             f"{seen.sum() - common.sum():,} of {seen.sum():,} points were not observed in every "
-            f"{('group', 'repeat')[compared]}. The test leaves them out.",
-            stacklevel=4,
+            f"{('group', 'repeat')[compared]}. The test leaves them out."
         )
     return np.asarray(common)
 

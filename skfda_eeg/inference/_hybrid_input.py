@@ -1,13 +1,11 @@
 """Reading data for a test as the hybrid model given as its template would."""
 
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
-from sklearn.utils import check_scalar
 
+from .._checks import check_count
 from .._data import Data, read_input
 from .._numerics.hybrid.marginals import MarginGrid
 from .._numerics.hybrid.mean_tests import spline_frame
@@ -27,7 +25,7 @@ def check_template(model: Any, n_resamples: int) -> None:
             f"got {model!r}. Apply any earlier steps to X first."
         )
     check_parameters(model)
-    check_scalar(n_resamples, "n_resamples", Integral, min_val=1)
+    check_count("n_resamples", n_resamples)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +44,7 @@ class Window:
 
 def read_window(model: HybridModel, X: Any, band: Any) -> tuple[Data, Window]:
     """Check ``X`` and the band."""
-    data = read_input(clone(model), X, model.layout, reset=True, min_subjects=2)
+    data = read_input(model, X, model.layout, training=True, min_subjects=2)
     _, trial, curve = margin_grids(data.axes, model.n_basis, model.n_trial_basis)
     points = np.ones(len(curve.weights), bool)
     if band is not None:

@@ -1,17 +1,15 @@
 """A confidence interval for the functional intraclass correlation."""
 
-import warnings
 from collections.abc import Callable
 from functools import partial
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
-from sklearn.utils import check_scalar
 
+from .._checks import check_count, check_level
 from .._data import read_input, take_rows
-from .._numerics.bands import check_level
+from .._messages import silenced, warn
 from .._numerics.hybrid.reliability import arcsine_limits, moment_icc, repeat_moments
 from .._numerics.resampling import RandomState, run_seeded
 from ..decomposition._hybrid_multilevel import MultilevelHybridPCA
@@ -82,7 +80,7 @@ def icc_interval(
     True
     """
     check_level(level)
-    check_scalar(n_resamples, "n_resamples", Integral, min_val=2)
+    check_count("n_resamples", n_resamples, 2)
     if not hasattr(model, "level_scores"):
         raise TypeError(f"model must be a MultilevelHybridPCA or a MultiDimFPCA; got {model!r}.")
     is_hybrid = isinstance(model, MultilevelHybridPCA)
@@ -122,7 +120,7 @@ def _studentised_limits(
     n_resamples: int,
     run: Callable[..., list[np.ndarray]],
 ) -> tuple[float, float]:
-    data = read_input(fitted, X, fitted.layout, reset=False)
+    data = read_input(fitted, X, fitted.layout, training=False)
     mean, noise = fitted.mean_.reshape(data.axes.full_shape), fitted.white_noise_variance_
     weights = np.outer(data.axes["channel"].weights, data.axes["curve"].weights)
     moments = data.stack_blocks(lambda block: repeat_moments(block - mean, weights))
@@ -151,8 +149,7 @@ def _resample(moments: np.ndarray, noise: float, rng: np.random.Generator) -> np
 def _refit(template: Any, X: Any, name: str, rng: np.random.Generator) -> Any:
     """The attribute of a fit to resampled subjects, or the reason why that fit failed."""
     resample = take_rows(X, rng.integers(len(X), size=len(X)))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # the fit to X gave those that matter
+    with silenced(UserWarning):  # the fit to X gave those that matter
         try:
             return getattr(clone(template).fit(resample), name)
         except ValueError as error:
@@ -165,5 +162,5 @@ def _successes(draws: list[Any]) -> np.ndarray:
         message = f"{len(failures)} of {len(draws)} resamples could not be fitted: {failures[0]}"
         if 2 * len(failures) > len(draws):
             raise ValueError(message)
-        warnings.warn(f"{message} The interval rests on the others.", stacklevel=5)
+        warn(f"{message} The interval rests on the others.")
     return np.array([draw for draw in draws if not isinstance(draw, str)])

@@ -1,6 +1,5 @@
 """Comparing Bayesian models by how well they predict subjects that they have not seen."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,6 +12,7 @@ from sklearn.base import clone
 from tqdm import tqdm
 
 from .._data import take_rows
+from .._messages import warn
 from .._steps import BAYESIAN, find_step
 
 __all__ = ["LeaveOneOut", "compare_loo", "log_density_scorer", "loo"]
@@ -117,11 +117,10 @@ def loo(
         results = Parallel(n_jobs=n_jobs, return_as="generator")(jobs)
         elpd[rows] = list(tqdm(results, "Refitting", len(rows), disable=not verbose))
     elif doubtful.any():
-        warnings.warn(
+        warn(
             f"Pareto k exceeds {limit:.2f} for {doubtful.sum()} of {len(values)} subjects, so elpd "
             "is too high, and most for the most flexible model. Call loo(model, X, y, "
-            "refit=True), or cross-validate with log_density_scorer.",
-            stacklevel=2,
+            "refit=True), or cross-validate with log_density_scorer."
         )
     pointwise = pd.DataFrame(
         {

@@ -1,6 +1,5 @@
 """Tests, channel by channel, of equal mean curves across groups or across repeats."""
 
-import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -9,8 +8,9 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from .._data import Data, check_choice, encode_groups
-from .._data.data import list_some
+from .._checks import check_choice
+from .._data import Data, encode_groups
+from .._messages import list_some, warn
 from .._numerics.hybrid.mean_tests import step_down
 from .._numerics.hybrid.parametric_null import GaussianContrast
 from .._numerics.resampling import RandomState, p_value, run_seeded
@@ -91,7 +91,7 @@ def group_test(
     check_choice("method", method, ("studentised", "permutation", "parametric"))
     check_choice("adjust", adjust, _ADJUSTMENTS)
     data, window = read_window(model, X, band)
-    _, codes = encode_groups(y, data.n_subjects, min_size=2)
+    _, codes = encode_groups(y, data.rows, min_size=2)
     if codes.max() == 0:
         raise ValueError("y holds a single group, and a comparison needs at least two.")
 
@@ -198,10 +198,9 @@ def _tabulate(
         )
     if not testable.all():
         names = list_some([axis.describe(at) for at in np.flatnonzero(~testable)])
-        warnings.warn(
+        warn(
             f"Fewer than two subjects have data for some of the means at {names}, which is "
-            "therefore not tested.",
-            stacklevel=3,
+            "therefore not tested."
         )
     tested = [each for each in contrasts if each is not None]
     batches = run_seeded(

@@ -10,8 +10,9 @@ import xarray as xr
 from scipy import stats
 from sklearn.utils.validation import check_consistent_length, check_is_fitted
 
-from .._data import check_choice, check_count, take_rows
-from .._numerics.bands import band_limits, check_band
+from .._checks import check_band, check_choice, check_count
+from .._data import take_rows
+from .._numerics.bands import band_limits
 from .._numerics.resampling import RandomState, make_rng
 from .._steps import BAYESIAN, find_step
 

@@ -100,7 +100,7 @@ def separability_test(
                 "have at least two components. Raise n_components; or pass y, if a difference "
                 "between groups dominates the variance."
             )
-        data = read_input(fitted, X, fitted.layout, reset=False)
+        data = read_input(fitted, X, fitted.layout, training=False)
         statistics = join_statistics(list(data.stack_blocks(partial(_statistics, numerical))))
         null = SeparabilityNull.of(numerical, statistics)
         size = int(

@@ -17,7 +17,8 @@ from typing import Any
 import pandas as pd
 
 from .._extras import import_extra
-from ._messages import listing, warn
+from .._messages import listing
+from ._messages import warn
 
 # Commas come last, because they also occur inside the cells of files that use the others.
 _SEPARATORS = "\t;|,"

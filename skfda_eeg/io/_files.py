@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from .._extras import import_extra
-from ._messages import listing, warn
+from .._messages import listing
+from ._messages import warn
 from ._picks import Channels, Placement
 from ._samples import Findings, copy_raw
 

@@ -14,8 +14,9 @@ import xarray as xr
 from .._data.axes import ROLE_OF
 from .._data.channels import channel_key
 from .._data.memory import check_memory
+from .._messages import listing
 from ._labels import as_coordinate, find_column, name_key, natural_key, tidy_text
-from ._messages import listing, warn
+from ._messages import warn
 from ._picks import tidy_name, warn_of_strange_sites
 from ._samples import MIN_FLAT_SAMPLES, Findings, is_flat
 from ._table import read_long_table

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._messages import listing
+from .._messages import listing
 
 # Invisible marks go, and the full-width forms of East Asian keyboards become ASCII.
 _PLAIN = dict.fromkeys([0xFEFF, 0x200B, 0x200E, 0x200F]) | {

@@ -12,8 +12,9 @@ import xarray as xr
 
 from .._data.memory import check_memory
 from .._extras import import_extra
+from .._messages import listing
 from ._labels import as_coordinate
-from ._messages import listing, warn
+from ._messages import warn
 from ._picks import Channels, Picks, Placement, align_channels, tidy_name
 from ._samples import Findings, check_seconds, common_sfreq, copy_raw, is_flat, warn_of_short
 from ._subjects import SubjectTable, check_coordinate_names, join_subjects, load_subjects

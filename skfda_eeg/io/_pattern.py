@@ -7,8 +7,9 @@ from pathlib import Path
 
 import pandas as pd
 
+from .._messages import listing
 from ._labels import natural_key
-from ._messages import listing, warn
+from ._messages import warn
 
 # A field, perhaps with a regular expression that has braces of its own, or a wildcard.
 _TOKEN = re.compile(r"(\{[A-Za-z_]\w*(?::(?:[^{}]|\{[\d,]+\})+)?\}|\*\*/|\*|\?)")

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._data.channels import channel_key
-from ._messages import listing, warn
+from .._messages import listing
+from ._messages import warn
 
 Picks = str | Sequence[str] | None
 

@@ -14,9 +14,10 @@ import xarray as xr
 from .._data.axes import ROLE_OF
 from .._data.memory import check_memory
 from .._extras import import_extra
+from .._messages import listing
 from ._files import Recording, at_picked_rate, copy_file, read_header, refuse_parts
 from ._labels import as_coordinate, name_key, natural_key
-from ._messages import listing, warn
+from ._messages import warn
 from ._pattern import find_files
 from ._picks import Picks, Placement, align_channels
 from ._samples import Findings, check_seconds, common_sfreq, warn_of_short

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ._messages import listing, warn
+from .._messages import listing
+from ._messages import warn
 from ._picks import Placement, tidy_name
 
 # Fewer equal samples than this occur by chance in coarsely quantised signals.

@@ -7,8 +7,8 @@ from typing import TypeAlias
 
 import pandas as pd
 
+from .._messages import listing
 from ._labels import name_key, tidy_text
-from ._messages import listing
 from ._table import read_subject_table
 
 SubjectTable: TypeAlias = str | os.PathLike[str] | pd.DataFrame

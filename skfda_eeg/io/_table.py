@@ -6,10 +6,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from .._messages import listing
 from ._cells import read_cells
 from ._columns import Column, as_text, convert_columns, is_number
 from ._labels import tidy_text
-from ._messages import listing, warn
+from ._messages import warn
 
 __all__ = ["read_table"]
 

@@ -8,6 +8,7 @@ import numpy as np
 from .._data import resolve_regions
 from .._steps import GFLM, find_step
 from ._common import axis_label, colour, draw_band, draw_zero, ordered_colours, panels
+from ._names import draw_legend, names_as_typed
 from ._scalp import draw_channels
 
 if TYPE_CHECKING:
@@ -21,6 +22,7 @@ __all__ = [
 ]
 
 
+@names_as_typed
 def plot_mean_function(
     model: Any, values: Any = None, channels: Sequence[Any] | None = None, *, ax: Any = None
 ) -> "Figure":
@@ -46,6 +48,7 @@ def plot_mean_function(
     return figure
 
 
+@names_as_typed
 def plot_coef_function(
     model: Any,
     values: Any = None,
@@ -84,6 +87,7 @@ def plot_coef_function(
     return figure
 
 
+@names_as_typed
 def plot_channel_contributions(
     model: Any, X: Any, *, label: Any = None, ax: Any = None
 ) -> "Figure":
@@ -105,6 +109,7 @@ def plot_channel_contributions(
     return figure
 
 
+@names_as_typed
 def plot_predicted_probabilities(
     model: Any, X: Any, y: Any, *, level: float = 0.95, label: Any = None, ax: Any = None
 ) -> "Figure":
@@ -135,7 +140,7 @@ def plot_predicted_probabilities(
     panel.set(
         xlabel=name, ylabel=f"P({target}), with {100 * level:g}% interval", ylim=(-0.02, 1.02)
     )
-    panel.legend(title="True class", loc="center left", bbox_to_anchor=(1, 0.5))
+    draw_legend(panel, title="True class", loc="center left", bbox_to_anchor=(1, 0.5))
     return figure
 
 
@@ -165,4 +170,4 @@ def _draw_lines(panel: Any, model: Any, curves: Any, limits: Any) -> None:
 
 def _legend(panel: Any, model: Any) -> None:
     if model.covariate is not None:
-        panel.legend(title=str(model.covariate), fontsize="small")
+        draw_legend(panel, title=str(model.covariate), fontsize="small")

@@ -2,17 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from sklearn.utils import check_scalar
 
-from .._data import Axis, check_choice, read_input, resolve_regions
+from .._checks import check_choice, check_count
+from .._data import Axis, read_input, resolve_regions
 from .._numerics.hybrid.marginals import MarginGrid, marginal_bases, marginal_products
 from .._steps import HYBRID, find_step
 from ..decomposition._hybrid_fit import MARGINS, cell_shape, margin_grids
 from ._common import axis_label, colour, draw_zero, panels
+from ._names import draw_legend, names_as_typed
 from ._scalp import draw_channels
 
 if TYPE_CHECKING:
@@ -29,6 +29,7 @@ _MOST_BARS = 12
 _SLICES = 4
 
 
+@names_as_typed
 def plot_hybrid_eigenfunctions(
     model: Any,
     along: str = "curve",
@@ -57,7 +58,7 @@ def plot_hybrid_eigenfunctions(
     """
     model = find_step(model, *HYBRID).model
     check_choice("along", along, ("curve", "trial"))
-    check_scalar(n_components, "n_components", Integral, min_val=1)
+    check_count("n_components", n_components)
     fits = getattr(model, "groups_", {None: model})
     levels = {label: _level(fit, level, along) for label, fit in fits.items()}
     count = max(len(each.marginals[along].variances) for each in levels.values())
@@ -77,10 +78,11 @@ def plot_hybrid_eigenfunctions(
         panel.set(xlabel=axis_label(axis), ylabel="Eigenfunction (unit norm)", title=title)
         low, high = panel.get_ylim()
         panel.set_ylim(low, high + 0.15 * -(-len(levels) // 2) * (high - low))  # for the legend
-        panel.legend(fontsize="small", loc="upper center", ncols=2, frameon=False)
+        draw_legend(panel, fontsize="small", loc="upper center", ncols=2, frameon=False)
     return figure
 
 
+@names_as_typed
 def plot_hybrid_eigenvectors(
     model: Any, n_components: int = 3, level: str = "between", *, ax: Any = None
 ) -> "Figure":
@@ -101,7 +103,7 @@ def plot_hybrid_eigenvectors(
     Figure
     """
     model = find_step(model, *HYBRID).model
-    check_scalar(n_components, "n_components", Integral, min_val=1)
+    check_count("n_components", n_components)
     found = _level(model, level, "channel")
     vectors, shares = (
         found.marginals["channel"].components,
@@ -114,6 +116,7 @@ def plot_hybrid_eigenvectors(
     return figure
 
 
+@names_as_typed
 def plot_hybrid_variance(model: Any, *, ax: Any = None) -> "Figure":
     """Show the variance explained along each axis, and by the products cumulatively.
 
@@ -147,10 +150,11 @@ def plot_hybrid_variance(model: Any, *, ax: Any = None) -> "Figure":
     for panel in axes:
         panel.locator_params(axis="x", integer=True, min_n_ticks=1)
     if len(model.levels_) > 1:
-        axes[-1].legend(fontsize="small")
+        draw_legend(axes[-1], fontsize="small")
     return figure
 
 
+@names_as_typed
 def plot_hybrid_separability(
     model: Any,
     X: Any,
@@ -190,9 +194,9 @@ def plot_hybrid_separability(
     check_choice("along", along, MARGINS)
     found = _level(model, level, along)
     components, axis = found.marginals[along].components, model.axes_[along]
-    check_scalar(component, "component", Integral, min_val=0, max_val=len(components) - 1)
+    check_count("component", component, 0, len(components) - 1)
     cuts = _cuts(model, [role for role in found.marginals if role != along], slices)
-    data = read_input(model, X, model.layout, reset=False)
+    data = read_input(model, X, model.layout, training=False)
     grids = margin_grids(model.axes_, model.n_basis, model.n_trial_basis)
     mean = model.mean_.reshape(cell_shape(model.axes_))
     sums = data.sum_blocks(partial(_slice_products, mean, grids, cuts))
@@ -217,7 +221,7 @@ def plot_hybrid_separability(
     draw_zero(panel)
     title = _title(model, level, component)
     panel.set(xlabel=axis_label(axis), ylabel="Component (unit norm)", title=title)
-    panel.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    draw_legend(panel, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return figure
 
 

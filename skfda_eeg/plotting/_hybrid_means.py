@@ -11,6 +11,7 @@ from .._data import resolve_regions
 from .._steps import HYBRID, find_step
 from ..decomposition._hybrid_fit import cell_shape
 from ._common import axis_label, colour, draw_image, panels
+from ._names import draw_legend, names_as_typed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,6 +21,7 @@ __all__ = ["plot_hybrid_means", "plot_hybrid_surface"]
 _LINES = ("-", "--", ":", "-.")
 
 
+@names_as_typed
 def plot_hybrid_means(
     model: Any,
     test: pd.DataFrame | None = None,
@@ -92,9 +94,9 @@ def plot_hybrid_means(
     if len(lines) > 1:
         handles = axes[0].lines[: len(lines)]
         if ax is None:
-            figure.legend(handles=handles, loc="outside upper center", ncols=2, frameon=False)
+            draw_legend(figure, handles=handles, loc="outside upper center", ncols=2, frameon=False)
         else:
-            axes[0].legend(handles=handles, fontsize="small")
+            draw_legend(axes[0], handles=handles, fontsize="small")
     return figure
 
 
@@ -119,6 +121,7 @@ def _mean_lines(model: Any) -> list[tuple[np.ndarray, dict[str, Any]]]:
     return lines
 
 
+@names_as_typed
 def plot_hybrid_surface(
     model: Any, channel: Any = None, *, unit: str = "unit of X", ax: Any = None
 ) -> "Figure":

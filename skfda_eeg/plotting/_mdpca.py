@@ -15,6 +15,7 @@ from .._steps import find_step
 from ..decomposition import MarginalMDPCA
 from ..signal import MorletTFT
 from ._common import DIVERGING, axis_label, colour, draw_zero, panels
+from ._names import draw_legend, names_as_typed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 __all__ = ["plot_mdpca_components", "plot_mdpca_stability", "plot_mdpca_variance"]
 
 
+@names_as_typed
 def plot_mdpca_components(
     model: MarginalMDPCA | Pipeline, components: Sequence[int] | None = None, *, ax: Any = None
 ) -> "Figure":
@@ -49,6 +51,7 @@ def plot_mdpca_components(
     return _draw(mdpca.components_[chosen], titles, before, mdpca, ax)
 
 
+@names_as_typed
 def plot_mdpca_variance(model: MarginalMDPCA | Pipeline, *, ax: Any = None) -> "Figure":
     """Show each component's share of variance and their running sum, to find the elbow.
 
@@ -68,10 +71,13 @@ def plot_mdpca_variance(model: MarginalMDPCA | Pipeline, *, ax: Any = None) -> "
     ax.plot(np.cumsum(shares), "o-", color=colour(1), label="Together")
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     ax.set(xlabel="Component", ylabel="Variance explained (%)", ylim=(0, 104))
-    ax.legend()
+    draw_legend(
+        ax,
+    )
     return figure
 
 
+@names_as_typed
 def plot_mdpca_stability(
     model: MarginalMDPCA | Pipeline,
     X: Any,

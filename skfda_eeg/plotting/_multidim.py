@@ -1,14 +1,14 @@
 """Figures of a fitted multi-dimensional FPCA."""
 
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from sklearn.utils import check_scalar
 
-from .._data import check_choice, resolve_regions
+from .._checks import check_choice, check_count
+from .._data import resolve_regions
 from .._steps import find_step
 from ._common import axis_label, colour, draw_band, draw_image, draw_zero, panels
+from ._names import draw_legend, names_as_typed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,6 +24,7 @@ __all__ = [
 ]
 
 
+@names_as_typed
 def plot_multidim_mean(
     model: Any, channel: Any = None, *, unit: str = "unit of X", ax: Any = None
 ) -> "Figure":
@@ -54,6 +55,7 @@ def plot_multidim_mean(
     return figure
 
 
+@names_as_typed
 def plot_multidim_first_stage(
     model: Any, level: str = "subject", n_components: int = 3, *, ax: Any = None
 ) -> "Figure":
@@ -80,6 +82,7 @@ def plot_multidim_first_stage(
     return figure
 
 
+@names_as_typed
 def plot_multidim_surfaces(
     model: Any, level: str = "subject", n_components: int = 4, *, ax: Any = None
 ) -> "Figure":
@@ -106,6 +109,7 @@ def plot_multidim_surfaces(
     return figure
 
 
+@names_as_typed
 def plot_multidim_modes(
     model: Any,
     level: str = "subject",
@@ -152,10 +156,11 @@ def plot_multidim_modes(
             ax.set(xlabel=axis_label(along), ylabel=f"Amplitude ({unit})")
             ax.locator_params(axis="x", nbins=5)
             ax.set_title(f"{_title(model, level, index)}\nat {where}", fontsize="medium")
-    axes[0].legend(fontsize="small")
+    draw_legend(axes[0], fontsize="small")
     return figure
 
 
+@names_as_typed
 def plot_multidim_variances(
     model: Any, n_components: int = 3, *, unit: str = "unit of X", ax: Any = None
 ) -> "Figure":
@@ -186,7 +191,7 @@ def plot_multidim_variances(
             ax.plot(trials.grid, variances, color=colour(k), label=f"φ{k + 1}")
         ax.set_title(f"{name.capitalize()} level (bandwidth {level.bandwidth:.3g})")
         ax.set_ylabel(f"Variance ({unit}²{integral})")
-        ax.legend(fontsize="small")
+        draw_legend(ax, fontsize="small")
     axes[-1].plot(trials.grid, model.noise_variance_, color="black")
     axes[-1].set(title="White noise", ylabel=f"Variance ({unit}²)")
     for ax in axes:
@@ -194,6 +199,7 @@ def plot_multidim_variances(
     return figure
 
 
+@names_as_typed
 def plot_multidim_second_stage(
     model: Any, level: str = "subject", n_components: int = 3, *, ax: Any = None
 ) -> "Figure":
@@ -223,10 +229,11 @@ def plot_multidim_second_stage(
         draw_zero(ax)
         ax.set(xlabel=axis_label(trials), ylabel="Eigenfunction")
         ax.set_title(f"{level.capitalize()} level, score of φ{k}")
-        ax.legend(fontsize="small")
+        draw_legend(ax, fontsize="small")
     return figure
 
 
+@names_as_typed
 def plot_multidim_icc(model: Any, interval: Any = None, *, ax: Any = None) -> "Figure":
     """Show the subject level's share of the variance over trials, ρ(s), and overall, ρ.
 
@@ -261,13 +268,15 @@ def plot_multidim_icc(model: Any, interval: Any = None, *, ax: Any = None) -> "F
             low, high = interval[label]
             draw_band(ax, trials.grid, low, high, colour(index))
     ax.set(xlabel=axis_label(trials), ylabel="Subject level's share of variance", ylim=(0, 1.02))
-    ax.legend()
+    draw_legend(
+        ax,
+    )
     return figure
 
 
 def _level(model: Any, level: str, n_components: int) -> Any:
     check_choice("level", level, list(model.levels_))
-    check_scalar(n_components, "n_components", Integral, min_val=1)
+    check_count("n_components", n_components)
     return model.levels_[level]
 
 

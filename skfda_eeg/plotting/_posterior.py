@@ -5,11 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._data import Axis, check_choice
+from .._checks import check_choice
+from .._data import Axis
 from .._extras import import_extra
 from .._steps import BAYESIAN, find_step
 from ..inference import posterior_envelope
 from ._common import axis_label, colour, draw_band, panels
+from ._names import draw_legend, names_as_typed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -21,6 +23,7 @@ _SLICES = 3
 _MOST_TRACES = 12
 
 
+@names_as_typed
 def plot_posterior_envelope(
     model: Any,
     of: str = "mean",
@@ -65,6 +68,7 @@ def plot_posterior_envelope(
     return _draw(ax, axes, at, levels, edges, result["estimate"].values, name.capitalize())
 
 
+@names_as_typed
 def plot_depth_envelope(
     model: Any,
     *,
@@ -100,6 +104,7 @@ def plot_depth_envelope(
     return _draw(ax, list(model.axes_.present), at, levels, edges, model.median_, "Value", outliers)
 
 
+@names_as_typed
 def plot_trace(model: Any, names: Sequence[str] | None = None, *, ax: Any = None) -> "Figure":
     """Draw each chain's path. Chains that have mixed overlap, and show no drift.
 
@@ -135,7 +140,9 @@ def plot_trace(model: Any, names: Sequence[str] | None = None, *, ax: Any = None
         panel.set(xlabel="Draw", ylabel="Value")
         panel.set_title(f"{name}{place}", fontsize="medium")
     axes[0].margins(y=0.25)
-    legend = axes[0].legend(fontsize="x-small", ncols=4, loc="upper center", columnspacing=0.8)
+    legend = draw_legend(
+        axes[0], fontsize="x-small", ncols=4, loc="upper center", columnspacing=0.8
+    )
     for line in legend.get_lines():
         line.set_linewidth(2)
     return figure
@@ -200,5 +207,5 @@ def _draw(
         panel.plot(grid, median[row], color="black", lw=1.4, label="Median")
         panel.set(xlabel=axis_label(axes[-1]), ylabel=name, title=title)
         panel.margins(x=0, y=0.2)
-    all_panels[0].legend(fontsize="x-small", ncols=4, columnspacing=0.8, handlelength=1.2)
+    draw_legend(all_panels[0], fontsize="x-small", ncols=4, columnspacing=0.8, handlelength=1.2)
     return figure

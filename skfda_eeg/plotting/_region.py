@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from .._data import check_choice, resolve_regions, take_rows
+from .._checks import check_choice
+from .._data import resolve_regions, take_rows
 from .._numerics.resampling import RandomState, make_rng
 from .._steps import find_step
 from ..inference import predictive_band
 from ._common import axis_label, colour, draw_band, draw_image, draw_zero, panels
+from ._names import draw_legend, labelled_artists, names_as_typed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,6 +28,7 @@ __all__ = [
 _LEVELS = (0.2, 0.6, 0.9)
 
 
+@names_as_typed
 def plot_region_means(
     model: Any,
     by: str | None = None,
@@ -71,6 +74,7 @@ def plot_region_means(
     return _by_region(model, curves, regions, label, ax, zero=False)
 
 
+@names_as_typed
 def plot_region_coefficients(
     model: Any,
     covariate: str | None = None,
@@ -102,6 +106,7 @@ def plot_region_coefficients(
     return _by_region(model, {f"Coefficient of {covariate}": band}, regions, label, ax, zero=True)
 
 
+@names_as_typed
 def plot_region_contrast(
     model: Any,
     first: Mapping[str, Any],
@@ -133,6 +138,7 @@ def plot_region_contrast(
     return _by_region(model, {name: band}, regions, label, ax, zero=True)
 
 
+@names_as_typed
 def plot_region_fits(
     model: Any,
     X: Any,
@@ -196,6 +202,7 @@ def plot_region_fits(
     return figure
 
 
+@names_as_typed
 def plot_region_correlation(model: Any, *, ax: Any = None) -> "Figure":
     """Draw the correlation of subjects' own curves over regions and time, as one matrix.
 
@@ -266,10 +273,10 @@ def _by_region(
 
 
 def _legend(figure: "Figure", panel: Any, outside: bool, title: str | None = None) -> None:
-    handles, names = panel.get_legend_handles_labels()
+    handles = labelled_artists(panel)
     if outside:
-        figure.legend(
-            handles, names, loc="outside upper center", ncols=4, title=title, frameon=False
+        draw_legend(
+            figure, handles, loc="outside upper center", ncols=4, title=title, frameon=False
         )
     else:
-        panel.legend(title=title, fontsize="small", title_fontsize="small")
+        draw_legend(panel, title=title, fontsize="small", title_fontsize="small")

@@ -8,10 +8,11 @@ import xarray as xr
 from scipy.special import ndtri
 from sklearn.pipeline import Pipeline
 
-from .._numerics.bands import check_level
+from .._checks import check_level
 from .._steps import find_step
 from ..regression import TrialTrendModel
 from ._common import axis_label, colour, draw_band, draw_zero, panels
+from ._names import draw_legend, names_as_typed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -21,6 +22,7 @@ __all__ = ["plot_trend_contrast", "plot_trend_trajectories"]
 _DASHES = ("-", "--", ":", "-.")
 
 
+@names_as_typed
 def plot_trend_trajectories(
     model: TrialTrendModel | Pipeline,
     component: int = 0,
@@ -69,10 +71,11 @@ def plot_trend_trajectories(
         panel.set(title=title, xlabel=axis_label(trend.axes_["trial"]))
         panel.set_ylabel(f"Score on component {component}")
     if hue:
-        axes[0].legend(title=hue, fontsize="small")
+        draw_legend(axes[0], title=hue, fontsize="small")
     return figure
 
 
+@names_as_typed
 def plot_trend_contrast(
     result: xr.Dataset, component: int | None = None, *, ax: Any = None
 ) -> "Figure":
@@ -112,7 +115,7 @@ def plot_trend_contrast(
         panel.set(title=title, xlabel="Trial")
         panel.set_ylabel(f"Contrast on component {part['component'].item()}")
     heading = f"{100 * result.attrs['level']:g}% limits" if "level" in result.attrs else None
-    axes[0].legend(title=heading, fontsize="small")
+    draw_legend(axes[0], title=heading, fontsize="small")
     return figure
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils import Tags, check_array, check_consistent_length, column_or_1d
 
-from .._data import check_choice
+from .._checks import check_choice
 from .._numerics.gflm.glm import FAMILIES, Outcome
 from ._carr_base import CovariateAdjustedModel
 from ._gflm_classifier import FunctionalClassifier

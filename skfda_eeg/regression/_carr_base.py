@@ -7,10 +7,10 @@ from typing import Any, Self
 
 import numpy as np
 import xarray as xr
-from sklearn.utils import check_scalar
 from sklearn.utils.validation import has_fit_parameter
 
-from .._data import Data, check_choice
+from .._checks import check_choice, check_count
+from .._data import Data
 from .._numerics.gflm.mean_surface import MeanSurface, spline_surface, tabulated_surface
 from .._numerics.gflm.posterior import conditional_spread, full_spread
 from .._numerics.gflm.tensor_basis import TensorBasis, carr_basis
@@ -68,7 +68,7 @@ class CovariateAdjustedModel(FunctionalLinearModel):
         return self._predict_interval(X, level, _SPREADS[interval])
 
     def _basis(self, covariate: np.ndarray, weights: np.ndarray) -> TensorBasis:
-        check_scalar(self.n_covariate_basis, "n_covariate_basis", Integral, min_val=1)
+        check_count("n_covariate_basis", self.n_covariate_basis)
         channel = self.axes_["channel"]
         return carr_basis(
             covariate,

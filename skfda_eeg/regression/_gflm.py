@@ -1,23 +1,21 @@
 """The fit and the results that all generalised functional linear models share."""
 
-import warnings
 from collections.abc import Iterator
 from functools import partial
 from math import prod
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import check_scalar
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import Estimator
-from .._data import Axes, Data, check_memory, read_weights
+from .._checks import check_count, check_level, check_number
+from .._data import Axes, Data, check_memory, read_labels, read_weights
 from .._data.census import warn_unobserved
-from .._numerics.bands import check_level
+from .._messages import warn
 from .._numerics.gflm.glm import FAMILIES, Outcome
 from .._numerics.gflm.mean_surface import Cells, MeanSurface, cell_sums
 from .._numerics.gflm.model import FunctionalFit, channel_terms, fit_functional, integrate_centred
@@ -59,23 +57,16 @@ class FunctionalLinearModel(Estimator):
         sample_weight : array of shape (subject,), optional
             How many times each subject counts. Their scale matters, as a sample size does.
         """
-        check_scalar(self.n_basis, "n_basis", Integral, min_val=1)
-        check_scalar(self.penalty_order, "penalty_order", Integral, min_val=0)
-        check_scalar(
-            self.explained_variance,
-            "explained_variance",
-            Real,
-            min_val=0,
-            max_val=1,
-            include_boundaries="right",
-        )
+        check_count("n_basis", self.n_basis)
+        check_count("penalty_order", self.penalty_order, 0)
+        check_number("explained_variance", self.explained_variance, 0, 1, closed="right")
         if y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
         data, covariate = read_curves(self, X, reset=True)
-        weights = read_weights(sample_weight, data.n_subjects)
-        outcomes, mean_weights = self._outcomes(y, weights)
+        weights = read_weights(sample_weight, data.rows)
+        outcomes, mean_weights = self._outcomes(read_labels(y, data.rows), weights)
         used = weights > 0
         if self.covariate is not None and np.ptp(covariate[used]) == 0:
             raise ValueError(
@@ -160,11 +151,10 @@ class FunctionalLinearModel(Estimator):
             cause = "The fit did not converge"
             if model.is_separated:
                 cause = "The fit did not converge because the classes are separable"
-            warnings.warn(
+            warn(
                 f"{cause}, so its predictions may be overconfident and its intervals wrong. "
                 "Lower explained_variance, or fix smoothing and choose it by cross-validation.",
                 ConvergenceWarning,
-                stacklevel=3,
             )
 
     def _terms(self, data: Data, covariate: np.ndarray, absolute: bool) -> np.ndarray:

@@ -1,6 +1,7 @@
 """What a functional linear model reads beside its curves: covariate, weights and neighbours."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -8,11 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import sparse
-from sklearn.utils import check_scalar
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._data import Axis, Data, Layout, read_input, resolve_regions
-from .._data.data import list_some
+from .._checks import check_count
+from .._data import Axis, Data, Layout, Rows, read_input, resolve_regions
+from .._messages import list_some
 
 LAYOUT = Layout(("channel", "curve"), (("curve",), ("channel", "curve")))
 
@@ -23,7 +24,7 @@ def read_curves(model: Any, X: Any, *, reset: bool) -> tuple[Data, np.ndarray]:
     if (name is not None or model.n_channels is not None) and _is_table(X):
         data, values = _read_table(model, X, reset)
     else:
-        data = read_input(model, X, LAYOUT, reset=reset, min_subjects=2)
+        data = _read(model, X, reset)
         if model.n_channels not in (None, data.axes["channel"].size):
             raise ValueError(
                 f"n_channels={model.n_channels}, but X has {data.axes['channel'].size}. "
@@ -56,6 +57,12 @@ def read_adjacency(neighbours: Any, axis: Axis) -> np.ndarray | None:
     return links
 
 
+def _read(model: Any, X: Any, reset: bool) -> Data:
+    if reset:
+        return model._read_training(X, LAYOUT, min_subjects=2)
+    return read_input(model, X, LAYOUT, training=False)
+
+
 def _is_table(X: Any) -> bool:
     return (
         not isinstance(X, xr.DataArray) and (X if hasattr(X, "ndim") else np.asarray(X)).ndim == 2
@@ -73,14 +80,14 @@ def _read_table(model: Any, X: Any, reset: bool) -> tuple[Data, np.ndarray | Non
         column = _column(model.covariate, list(names), table.shape[1])
         values, table = table[:, column], np.delete(table, column, axis=1)
     n_channels = 1 if model.n_channels is None else model.n_channels
-    check_scalar(n_channels, "n_channels", Integral, min_val=1)
+    check_count("n_channels", n_channels)
     if table.shape[1] % n_channels or not table.shape[1]:
         raise ValueError(
             f"X has {table.shape[1]} feature(s) besides any covariate, which do not fold into "
             f"n_channels={n_channels} curves of one length."
         )
     curves = table.reshape(len(table), n_channels, -1)
-    data = read_input(model, curves, LAYOUT, reset=reset, min_subjects=2)
+    data = replace(_read(model, curves, reset), rows=Rows.of(X))
     vars(model).update({key: value for key, value in record.items() if value is not None})
     return data, values
 

@@ -1,10 +1,9 @@
 """What a trend model needs of its data."""
 
-import warnings
-
 import numpy as np
 
 from .._data import Data
+from .._messages import warn
 from .._numerics.trends.mixed_model import CrossProducts, absorbs_subjects, has_full_rank
 
 DEFAULT_BASIS = 4
@@ -13,11 +12,10 @@ DEFAULT_BASIS = 4
 def warn_of_plain_table(data: Data) -> None:
     """Scores that were averaged over trials look just like a table of trials."""
     if len(data.axes.shape) == 1:
-        warnings.warn(
+        warn(
             f"X is a plain table, so its {data.axes['trial'].size} columns are read as trials. "
             "After MarginalMDPCA they are not: set its keep_trials=True. If they are, say so with "
-            "trial_grid= or a DataArray.",
-            stacklevel=4,
+            "trial_grid= or a DataArray."
         )
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from .._data import Axis, Data, resolve_regions
+from .._data.tables import categories_of
 from ._formula import Column, design_columns, evaluate_columns, parse_formula
 
 _ROLES = ("subject", "repeat", "channel")
@@ -215,11 +216,8 @@ def _variable(
 
 
 def _categories(key: str, data: Data) -> list[Any] | None:
-    """The levels in use, in order, if the coordinate is a pandas Categorical."""
-    column = None if data.source is None else data.source[key].data
-    if isinstance(column, pd.Categorical):
-        return column.remove_unused_categories().categories.tolist()
-    return None
+    """The levels in use, in order, if the coordinate is categorical."""
+    return None if data.source is None else categories_of(data.source[key])
 
 
 def _distinct(values: np.ndarray) -> list[Any]:

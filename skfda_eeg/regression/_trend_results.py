@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtr, ndtri
 
-from .._numerics.bands import check_level
+from .._checks import check_level
 
 
 def curves_of(model: Any, weights: xr.DataArray) -> xr.Dataset:

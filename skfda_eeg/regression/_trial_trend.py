@@ -1,20 +1,19 @@
 """Mixed models for the course of scores over the trials of an experiment."""
 
-import warnings
 from collections.abc import Mapping, Sequence
-from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import check_scalar
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import Estimator
-from .._data import Data, Layout, check_choice, check_memory, read_input
+from .._checks import check_choice, check_count
+from .._data import Data, Layout, check_memory, read_input
 from .._data.census import warn_unobserved
+from .._messages import warn
 from .._numerics.natural_spline import natural_spline_basis
 from .._numerics.threads import single_thread
 from .._numerics.trends.mixed_fit import fit_trend
@@ -146,9 +145,9 @@ class TrialTrendModel(Estimator):
         -------
         self
         """
-        check_scalar(self.n_basis, "n_basis", Integral, min_val=0)
+        check_count("n_basis", self.n_basis, 0)
         check_choice("covariance", self.covariance, ("full", "diagonal"))
-        data = read_input(self, X, _LAYOUT, reset=True, min_subjects=2)
+        data = self._read_training(X, _LAYOUT, min_subjects=2)
         if self.trial_grid is None and not isinstance(X, xr.DataArray):
             warn_of_plain_table(data)
         scores = data.load()
@@ -170,11 +169,10 @@ class TrialTrendModel(Estimator):
             check_estimable(products, scores[..., at], self.coef_names_, data, at)
             fits.append(fit_trend(products, self.covariance == "diagonal"))
             if not fits[-1].converged:
-                warnings.warn(
+                warn(
                     f"REML did not converge for {data.axes['component'].describe(at)}. Try a "
                     "lower n_basis, or covariance='diagonal'.",
                     ConvergenceWarning,
-                    stacklevel=3,
                 )
 
         self.coef_ = np.array([fit.coef for fit in fits])
@@ -353,7 +351,7 @@ class TrialTrendModel(Estimator):
     def _read(self, X: Any) -> tuple[Data, np.ndarray, np.ndarray]:
         """The checked input, its scores, and its design (subject, repeat, channel, column)."""
         check_is_fitted(self, "coef_")
-        data = read_input(self, X, _LAYOUT, reset=False)
+        data = read_input(self, X, _LAYOUT, training=False)
         scores = data.load()
         codes = self._design.codes(data, ~np.isnan(scores).all(axis=(3, 4)))
         return data, scores, self._design.matrix(codes, scores.shape[:3])

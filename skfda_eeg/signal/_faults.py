@@ -1,6 +1,5 @@
 """Warnings that name the signals which a transformer could not treat."""
 
-import warnings
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._data import Data
-from .._data.data import list_some
+from .._messages import list_some, warn
 
 Faults = Mapping[str, np.ndarray]
 
@@ -25,13 +24,13 @@ def apply_and_warn(
     axes = (data.subjects, *data.axes.members)  # not ``data``: workers must not receive it
     found: dict[str, list[np.ndarray]] = defaultdict(list)
 
-    def warn(message: str, positions: np.ndarray) -> None:
+    def report(message: str, positions: np.ndarray) -> None:
         names = [
             ", ".join(a.describe(i) for a, i in zip(axes, index, strict=False) if a.present)
             for index in positions[:5]
         ]
         where = list_some(names + [""] * (len(positions) - len(names)))
-        warnings.warn(message.format(where=where), stacklevel=4)
+        warn(message.format(where=where))
 
     def on_block(block: np.ndarray, rows: np.ndarray) -> np.ndarray:
         result, faults = function(block)
@@ -39,12 +38,12 @@ def apply_and_warn(
             positions = np.argwhere(mask)
             positions[:, 0] = rows[positions[:, 0]]
             if len(positions) and lazy:
-                warn(message, positions)
+                report(message, positions)
             elif len(positions):
                 found[message].append(positions)
         return result
 
     result = data.apply(on_block, shape, np.arange(data.n_subjects))
     for message, positions in found.items():
-        warn(message, np.concatenate(positions))
+        report(message, np.concatenate(positions))
     return result

@@ -1,13 +1,13 @@
 """Zero-phase filtering along time."""
 
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
-from sklearn.utils import check_scalar
 
 from .._base import SignalTransformer
-from .._data import ANY_SIGNAL, check_choice, read_input, sampling_rate
+from .._checks import check_choice, check_count
+from .._data import ANY_SIGNAL, read_input, sampling_rate
 from .._numerics.signals.butterworth import design_butterworth, filter_both_ways
 
 __all__ = ["BandFilter"]
@@ -86,9 +86,9 @@ class BandFilter(SignalTransformer, auto_wrap_output_keys=None):  # type: ignore
         -------
         self
         """
-        check_scalar(self.order, "order", Integral, min_val=1, max_val=20)
+        check_count("order", self.order, 1, 20)
         check_choice("padding", self.padding, ("even", "odd"))
-        time = read_input(self, X, ANY_SIGNAL, reset=True, pass_empty=True).axes["curve"]
+        time = self._read_training(X, ANY_SIGNAL, pass_empty=True).axes["curve"]
         self.sfreq_ = sampling_rate(time, self.sfreq, l_freq=self.l_freq, h_freq=self.h_freq)
         _check_band(self.l_freq, self.h_freq, self.sfreq_ / 2)
         self.sections_ = design_butterworth(self.l_freq, self.h_freq, self.sfreq_, self.order)
@@ -108,7 +108,7 @@ class BandFilter(SignalTransformer, auto_wrap_output_keys=None):  # type: ignore
             Lazy if ``X`` is.
         """
         data = read_input(
-            self, X, ANY_SIGNAL, reset=False, free=("repeat", "trial"), pass_empty=True
+            self, X, ANY_SIGNAL, training=False, free=("repeat", "trial"), pass_empty=True
         )
         settings = self.sections_, self.l_freq is None, self.padding
 

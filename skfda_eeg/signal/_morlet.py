@@ -3,16 +3,16 @@
 from dataclasses import dataclass
 from functools import partial
 from math import ceil, floor, prod
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 from joblib import effective_n_jobs
-from sklearn.utils import check_scalar
 from threadpoolctl import threadpool_info
 
 from .._base import SignalTransformer
-from .._data import ANY_SIGNAL, Axis, Data, Dim, check_choice, read_input, sampling_rate
+from .._checks import check_choice, check_count, check_flag
+from .._data import ANY_SIGNAL, Axis, Data, Dim, read_input, sampling_rate
 from .._numerics.signals.wavelets import (
     WaveletPower,
     flat_support,
@@ -144,7 +144,7 @@ class MorletTFT(SignalTransformer, auto_wrap_output_keys=None):  # type: ignore[
         self
         """
         self._check_parameters()
-        time = read_input(self, X, ANY_SIGNAL, reset=True, pass_empty=True).axes["curve"]
+        time = self._read_training(X, ANY_SIGNAL, pass_empty=True).axes["curve"]
         with_units = {name: getattr(self, name) for name in ("freqs", "tmin", "tmax", "baseline")}
         self.sfreq_ = sfreq = sampling_rate(time, self.sfreq, **with_units)
         self.freqs_ = _frequencies(self.freqs, sfreq, time.size)
@@ -175,7 +175,7 @@ class MorletTFT(SignalTransformer, auto_wrap_output_keys=None):  # type: ignore[
             Or (subject, ..., freq, time) when not flattened. Lazy if ``X`` is.
         """
         data = read_input(
-            self, X, ANY_SIGNAL, reset=False, free=("repeat", "trial"), pass_empty=True
+            self, X, ANY_SIGNAL, training=False, free=("repeat", "trial"), pass_empty=True
         )
         image = len(self.freqs_), len(self.times_)
         leading = data.axes.full_shape[:-1]
@@ -197,12 +197,12 @@ class MorletTFT(SignalTransformer, auto_wrap_output_keys=None):  # type: ignore[
         return data.wrap(result, curve=Dim("feature", coords=along))
 
     def _check_parameters(self) -> None:
-        check_scalar(self.decim, "decim", Integral, min_val=1)
+        check_count("decim", self.decim)
         if not (isinstance(self.omega0, Real) and 0 < self.omega0 < np.inf):
             raise ValueError(f"omega0 must be a positive number; got {self.omega0!r}.")
         check_choice("baseline_mode", self.baseline_mode, ("ratio", "difference"))
         for name in ("flatten", "log"):
-            check_choice(name, getattr(self, name), (False, True))
+            check_flag(name, getattr(self, name))
         if self.baseline is None:
             return
         if np.shape(self.baseline) != (2,):

@@ -1,14 +1,13 @@
 """The sliding mean of ERPs over trials."""
 
-import warnings
-from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
-from sklearn.utils import check_scalar
 
 from .._base import SignalTransformer
-from .._data import ANY_SIGNAL, Data, Layout, check_choice, read_input
+from .._checks import check_count, check_flag
+from .._data import ANY_SIGNAL, Data, Layout, read_input
+from .._messages import warn
 from .._numerics.windows import trial_windows
 
 __all__ = ["MovingAverageERP"]
@@ -72,15 +71,14 @@ class MovingAverageERP(SignalTransformer, auto_wrap_output_keys=None):  # type: 
         -------
         self
         """
-        check_scalar(self.window, "window", Integral, min_val=1)
-        check_scalar(self.min_trials, "min_trials", Integral, min_val=1)
-        check_choice("fill", self.fill, (False, True))
-        data = read_input(self, X, EPOCHS, reset=True, pass_empty=True)
+        check_count("window", self.window)
+        check_count("min_trials", self.min_trials)
+        check_flag("fill", self.fill)
+        data = self._read_training(X, EPOCHS, pass_empty=True)
         if data.source is not None and not data.axes["trial"].present:
-            warnings.warn(
+            warn(
                 f"X has the dimensions {data.source.dims} and none for trials, so nothing is "
-                "averaged. Name that dimension 'trial'.",
-                stacklevel=2,
+                "averaged. Name that dimension 'trial'."
             )
         self.window_sizes_ = self._windows(data).sum(axis=1).astype(int)
         return self
@@ -98,7 +96,9 @@ class MovingAverageERP(SignalTransformer, auto_wrap_output_keys=None):  # type: 
         averages : ndarray or DataArray shaped like X
             Lazy if ``X`` is.
         """
-        data = read_input(self, X, EPOCHS, reset=False, free=("repeat", "trial"), pass_empty=True)
+        data = read_input(
+            self, X, EPOCHS, training=False, free=("repeat", "trial"), pass_empty=True
+        )
         windows, least, fill = self._windows(data), self.min_trials, self.fill
 
         def average(block: np.ndarray) -> np.ndarray:

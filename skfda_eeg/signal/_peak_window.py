@@ -7,7 +7,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .._base import SignalTransformer
-from .._data import Axis, Data, Dim, check_choice, read_input, sampling_rate
+from .._checks import check_choice
+from .._data import Axis, Data, Dim, read_input, sampling_rate
 from .._numerics.quadrature import in_band
 from .._numerics.signals.peaks import highest_peaks, samples_around
 from ._faults import Faults, apply_and_warn
@@ -97,7 +98,7 @@ class PeakWindow(SignalTransformer, auto_wrap_output_keys=None):  # type: ignore
         self
         """
         check_choice("polarity", self.polarity, ("positive", "negative"))
-        time = read_input(self, X, EPOCHS, reset=True, pass_empty=True).axes["curve"]
+        time = self._read_training(X, EPOCHS, pass_empty=True).axes["curve"]
         with_units = {"search": self.search, "half_width": self.half_width, "tmin": self.tmin}
         self.sfreq_ = sampling_rate(time, self.sfreq, **with_units)
         self._in_seconds = self.sfreq is not None or time.is_in_seconds
@@ -164,14 +165,16 @@ class PeakWindow(SignalTransformer, auto_wrap_output_keys=None):  # type: ignore
         return Peaks(*found)
 
     def _read(self, X: Any) -> Data:
-        data = read_input(self, X, EPOCHS, reset=False, free=("repeat", "trial"), pass_empty=True)
+        data = read_input(
+            self, X, EPOCHS, training=False, free=("repeat", "trial"), pass_empty=True
+        )
         # After a fit on a plain array, the gate has no times to compare with those of X.
         if (
             data.source is not None
             and "time" in data.source.indexes
             and not self.axes_["curve"].is_in_seconds
         ):
-            times = read_input(None, X, EPOCHS, reset=True, pass_empty=True).axes["curve"].grid
+            times = read_input(None, X, EPOCHS, training=True, pass_empty=True).axes["curve"].grid
             if np.abs(times - self._epoch).max() > 0.5 / self.sfreq_:
                 raise ValueError(
                     f"X runs from {times[0]:g} to {times[-1]:g} s, but the epochs seen in fit ran "

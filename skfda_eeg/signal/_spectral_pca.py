@@ -6,19 +6,10 @@ from numbers import Real
 from typing import Any, Self
 
 import numpy as np
-from sklearn.utils import check_scalar
 
 from .._base import SignalTransformer
-from .._data import (
-    Axes,
-    Data,
-    Dim,
-    Layout,
-    check_choice,
-    read_input,
-    resolve_regions,
-    sampling_rate,
-)
+from .._checks import check_flag, check_positive
+from .._data import Axes, Data, Dim, Layout, read_input, resolve_regions, sampling_rate
 from .._numerics.quadrature import band_weights, in_band
 from .._numerics.signals.cross_spectra import (
     choose_half_width,
@@ -136,12 +127,12 @@ class SpectralPCA(SignalTransformer, auto_wrap_output_keys=None):  # type: ignor
     def fit(self, X: Any, y: Any = None) -> Self:
         """Lay out regions, segments and frequencies for signals like ``X``; nothing is learnt."""
         for name in ("relative", "log"):
-            check_choice(name, getattr(self, name), (False, True))
+            check_flag(name, getattr(self, name))
         sizes = {n: getattr(self, n) for n in ("segment_seconds", "fmin", "fmax", "bandwidth")}
         for name, value in sizes.items():
             if value is not None and name != "fmin":
-                check_scalar(value, name, Real, min_val=0, include_boundaries="neither")
-        axes = read_input(self, X, _LAYOUT, reset=True, min_points=2, pass_empty=True).axes
+                check_positive(name, value)
+        axes = self._read_training(X, _LAYOUT, min_points=2, pass_empty=True).axes
         self.sfreq_ = sampling_rate(axes["curve"], self.sfreq, **sizes, band=self.band)
         self.regions_ = self._regions(axes)
         self.segment_samples_ = self._segment_samples(axes)
@@ -183,7 +174,7 @@ class SpectralPCA(SignalTransformer, auto_wrap_output_keys=None):  # type: ignor
 
     def _read(self, X: Any) -> Data:
         free = ("trial",) if "axes_" in vars(self) and self._has_trials else ("curve",)
-        data = read_input(self, X, _LAYOUT, reset=False, free=free, pass_empty=True)
+        data = read_input(self, X, _LAYOUT, training=False, free=free, pass_empty=True)
         check_new_signals(data.axes["curve"], "segment", self.segment_samples_, self.sfreq_)
         return data
 

@@ -1,14 +1,13 @@
 """Power spectral density by Welch's method."""
 
 from functools import partial
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
-from sklearn.utils import check_scalar
 
 from .._base import SignalTransformer
-from .._data import ANY_SIGNAL, Axis, Dim, check_choice, read_input, sampling_rate
+from .._checks import check_flag, check_number, check_positive
+from .._data import ANY_SIGNAL, Axis, Dim, read_input, sampling_rate
 from .._numerics.signals.spectra import rescale_power, welch
 from ._faults import Faults, apply_and_warn
 from ._segments import check_new_signals, chosen_samples, default_samples, kept_frequencies
@@ -90,15 +89,13 @@ class WelchPSD(SignalTransformer, auto_wrap_output_keys=None):  # type: ignore[c
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Lay out the windows and frequencies for signals like ``X``; no values are learnt."""
-        check_scalar(self.overlap, "overlap", Real, min_val=0, max_val=1, include_boundaries="left")
+        check_number("overlap", self.overlap, 0, 1, closed="left")
         for name in ("relative", "log"):
-            check_choice(name, getattr(self, name), (False, True))
+            check_flag(name, getattr(self, name))
         for name in ("window_seconds", "resolution", "fmax"):
             if getattr(self, name) is not None:
-                check_scalar(
-                    getattr(self, name), name, Real, min_val=0, include_boundaries="neither"
-                )
-        time = read_input(self, X, ANY_SIGNAL, reset=True, pass_empty=True).axes["curve"]
+                check_positive(name, getattr(self, name))
+        time = self._read_training(X, ANY_SIGNAL, pass_empty=True).axes["curve"]
         with_units = {n: getattr(self, n) for n in ("fmin", "fmax", "window_seconds", "resolution")}
         self.sfreq_ = sampling_rate(time, self.sfreq, **with_units)
         self.window_samples_ = self._window_samples(time)
@@ -114,7 +111,7 @@ class WelchPSD(SignalTransformer, auto_wrap_output_keys=None):  # type: ignore[c
         A DataArray may have another duration, or other trials, than the one seen in ``fit``.
         """
         data = read_input(
-            self, X, ANY_SIGNAL, reset=False, free=("trial", "curve"), pass_empty=True
+            self, X, ANY_SIGNAL, training=False, free=("trial", "curve"), pass_empty=True
         )
         check_new_signals(data.axes["curve"], "window", self.window_samples_, self.sfreq_)
         spectra = apply_and_warn(

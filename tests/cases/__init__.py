@@ -22,8 +22,6 @@ class Case:
     units: the power of the data's unit that the output carries (0, 1 or 2).
     search: a parameter with two values, for ``GridSearchCV``.
     checked: instances for scikit-learn's checks; by default, the class with no arguments.
-    expected_failures: scikit-learn check name -> why it cannot hold.
-    exempt: name of a test in ``test_pitfalls`` -> why it cannot reach this estimator.
     rtol: agreement where only rounding should differ, relative to the largest output.
     """
 
@@ -33,8 +31,6 @@ class Case:
     units: int = 1
     search: dict = field(default_factory=dict)
     checked: tuple = ()
-    expected_failures: dict = field(default_factory=dict)
-    exempt: dict = field(default_factory=dict)
     rtol: float = 1e-6
 
     @property

@@ -13,15 +13,15 @@ class Probe(Estimator):
         self.trial_grid = trial_grid
 
     def fit(self, X, y=None):
-        read_input(self, X, ANY_SIGNAL, reset=True)
+        self._read_training(X, ANY_SIGNAL)
         return self
 
     def read(self, X, **options):
-        return read_input(self, X, ANY_SIGNAL, reset=False, **options)
+        return read_input(self, X, ANY_SIGNAL, training=False, **options)
 
 
 def read(X, layout=ANY_SIGNAL, **options):
-    return read_input(Probe(), X, layout, reset=True, **options)
+    return read_input(Probe(), X, layout, training=True, **options)
 
 
 def spectra():

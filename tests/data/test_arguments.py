@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
+from skfda_eeg._checks import check_choice, check_n_components
 from skfda_eeg._data import (
-    check_choice,
+    Rows,
     check_memory,
-    check_n_components,
     encode_groups,
     memory,
     resolve_regions,
@@ -102,7 +102,7 @@ def test_memory_limit_of_a_container(monkeypatch, tmp_path):
 
 
 def test_groups():
-    labels, codes = encode_groups(["TD", "ASD", "TD"], 3)
+    labels, codes = encode_groups(["TD", "ASD", "TD"], Rows(3))
     assert labels.tolist() == ["ASD", "TD"] and codes.tolist() == [1, 0, 1]
 
 
@@ -118,7 +118,7 @@ def test_groups():
 )
 def test_bad_groups(y, message):
     with pytest.raises(ValueError, match=message):
-        encode_groups(y, 3, min_size=2)
+        encode_groups(y, Rows(3), min_size=2)
 
 
 @pytest.mark.parametrize("value", [0, True, 1.5, 0.0, np.nan, "3", None])

@@ -82,8 +82,8 @@ def test_scalar_draws_give_an_interval_and_stay_untouched():
     ("change", "message"),
     [
         ({"level": 95}, "between 0 and 1"),
-        ({"kind": "joint"}, "'simultaneous' or 'pointwise'"),
-        ({"method": "normal"}, "'quantile' or 'parametric'"),
+        ({"kind": "joint"}, "'simultaneous', 'pointwise'"),
+        ({"method": "normal"}, "'quantile', 'parametric'"),
         ({"over": 0}, "axes of draws"),
         ({"draws": np.ones((1, 4))}, "at least 2 draws"),
         ({"draws": np.full((5, 4), np.nan)}, "NaN"),

@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from skfda_eeg._numerics.factors.spline_statistics import lower_diagonals
-from skfda_eeg._numerics.sampling.banded import PADDING, band_cholesky, band_solve
-from skfda_eeg._numerics.sampling.gibbs import draw_gamma_above_one, draw_wishart
-from skfda_eeg._numerics.sampling.shrinkage import _log_normaliser, update_increments
+from skfda_eeg._numerics.mcmc.banded import PADDING, band_cholesky, band_solve
+from skfda_eeg._numerics.mcmc.gibbs import draw_gamma_above_one, draw_wishart
+from skfda_eeg._numerics.mcmc.shrinkage import _log_normaliser, update_increments
 
 
 @pytest.mark.parametrize(("shape", "rate"), [(5.0, 1.0), (0.3, 2.0), (20.0, 21.0), (3.0, 400.0)])

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.random import Generator
 
 from ..jit import jit
-from ..sampling.banded import block_band, draw_banded_gaussian
-from ..sampling.factor_moves import shear_factors, stretch_and_swap
-from ..sampling.gibbs import REORDER, draw_gamma, draw_gaussians, draw_normal
-from ..sampling.shrinkage import column_precisions, update_increments, update_local_precisions
+from ..mcmc.banded import block_band, draw_banded_gaussian
+from ..mcmc.factor_moves import shear_factors, stretch_and_swap
+from ..mcmc.gibbs import REORDER, draw_gamma, draw_gaussians, draw_normal
+from ..mcmc.shrinkage import column_precisions, update_increments, update_local_precisions
 from .draws import FactorDraws
 from .spline_statistics import ProductSplines, SplineStatistics, lower_diagonals, overlap_count
 

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.random import Generator
 
 from ..jit import jit
-from ..sampling.banded import block_band, draw_banded_gaussian
-from ..sampling.factor_moves import shear_factors, swap_rows
-from ..sampling.gibbs import REORDER, draw_gamma
-from ..sampling.shrinkage import (
+from ..mcmc.banded import block_band, draw_banded_gaussian
+from ..mcmc.factor_moves import shear_factors, swap_rows
+from ..mcmc.gibbs import REORDER, draw_gamma
+from ..mcmc.shrinkage import (
     column_precisions,
     swap_columns,
     update_increments,

@@ -14,8 +14,8 @@ import numpy as np
 from numpy.random import Generator
 
 from ..jit import jit
-from ..sampling.banded import PADDING, band_cholesky, band_solve
-from ..sampling.gibbs import REORDER, draw_gamma, draw_gaussians, draw_normal
+from ..mcmc.banded import PADDING, band_cholesky, band_solve
+from ..mcmc.gibbs import REORDER, draw_gamma, draw_gaussians, draw_normal
 from .surface_data import Margin, SurfaceData, SurfacePrior, SurfaceState
 from .surface_loadings import draw_loadings, exchange, move_factors, update_shrinkage
 

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.random import Generator
 
 from ..jit import jit
-from ..sampling.gibbs import REORDER, cholesky_in_place, draw_gaussian
-from ..sampling.lanes import (
+from ..mcmc.gibbs import REORDER, cholesky_in_place, draw_gaussian
+from ..mcmc.lanes import (
     add_packed_product,
     add_scaled,
     draw_lanes,

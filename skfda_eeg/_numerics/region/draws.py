@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg.lapack import dpotri
 
 from ..jit import jit
-from ..sampling.gibbs import REORDER
+from ..mcmc.gibbs import REORDER
 from .statistics import RegionStatistics, naive_penalty
 
 

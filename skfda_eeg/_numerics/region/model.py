@@ -11,8 +11,8 @@ import numpy as np
 from numpy.random import Generator
 
 from ..jit import jit
-from ..sampling.gibbs import REORDER, draw_gamma
-from ..sampling.lanes import add_band_product, add_scaled
+from ..mcmc.gibbs import REORDER, draw_gamma
+from ..mcmc.lanes import add_band_product, add_scaled
 
 
 class RegionPrior(NamedTuple):

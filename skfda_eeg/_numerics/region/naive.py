@@ -8,8 +8,8 @@ import numpy as np
 from numpy.random import Generator
 
 from ..jit import jit
-from ..sampling.gibbs import REORDER, draw_gaussian, draw_wishart
-from ..sampling.lanes import add_band_product, add_scaled, draw_lanes, factor_bands
+from ..mcmc.gibbs import REORDER, draw_gaussian, draw_wishart
+from ..mcmc.lanes import add_band_product, add_scaled, draw_lanes, factor_bands
 from .model import (
     MeanState,
     RegionData,

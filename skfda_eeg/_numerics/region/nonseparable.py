@@ -10,10 +10,10 @@ import numpy as np
 from numpy.random import Generator
 
 from ..jit import jit
-from ..sampling.factor_moves import shear_factors, stretch_and_swap
-from ..sampling.gibbs import REORDER, cholesky_in_place, draw_gamma, draw_wishart
-from ..sampling.lanes import add_scaled, congruence, draw_scores, outer_products
-from ..sampling.shrinkage import column_precisions, update_increments
+from ..mcmc.factor_moves import shear_factors, stretch_and_swap
+from ..mcmc.gibbs import REORDER, cholesky_in_place, draw_gamma, draw_wishart
+from ..mcmc.lanes import add_scaled, congruence, draw_scores, outer_products
+from ..mcmc.shrinkage import column_precisions, update_increments
 from .collapsed import (
     Collapsed,
     collapse,

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.random import Generator
 
 from ..jit import jit
-from ..sampling.factor_moves import shear_factors, stretch_and_swap
-from ..sampling.gibbs import REORDER, draw_gamma, draw_gaussian, draw_stretch
-from ..sampling.lanes import (
+from ..mcmc.factor_moves import shear_factors, stretch_and_swap
+from ..mcmc.gibbs import REORDER, draw_gamma, draw_gaussian, draw_stretch
+from ..mcmc.lanes import (
     add_packed_product,
     add_scaled,
     congruence,
@@ -20,7 +20,7 @@ from ..sampling.lanes import (
     outer_products,
     pair_index,
 )
-from ..sampling.shrinkage import column_precisions, update_increments, update_local_precisions
+from ..mcmc.shrinkage import column_precisions, update_increments, update_local_precisions
 from .collapsed import (
     Collapsed,
     collapse,

@@ -1,10 +1,10 @@
 """The sampling rate of signals."""
 
-import warnings
 from numbers import Real
 
 import numpy as np
 
+from .._messages import warn
 from .axes import Axis
 
 _SUSPECT_RATE = 5.0  # what 5 kHz looks like in milliseconds
@@ -57,10 +57,9 @@ def _rate_of(times: np.ndarray, sfreq: float | None) -> float:
         )
     if sfreq is None:
         if rate <= _SUSPECT_RATE:
-            warnings.warn(
+            warn(
                 f"Read in seconds, the 'time' coordinate gives a sampling rate of {rate:g} Hz. "
-                "If it is in milliseconds or samples, convert it; if not, confirm with sfreq.",
-                stacklevel=4,
+                "If it is in milliseconds or samples, convert it; if not, confirm with sfreq."
             )
         return rate
     if abs(sfreq * duration - steps) > min(0.5, 0.005 * steps):

@@ -1,6 +1,5 @@
 """What the Bayesian estimators share: chains, labelled draws and convergence diagnostics."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,10 +10,12 @@ from scipy.special import ndtri
 from scipy.stats import rankdata
 from sklearn.exceptions import ConvergenceWarning
 
-from ._base import Estimator
-from ._data import Axis, check_count, check_memory
-from ._numerics.resampling import make_rng, spawn_seeds
-from ._numerics.sampling.chains import Sampler, Schedule, run_chains
+from .._base import Estimator
+from .._checks import check_count
+from .._data import Axis, check_memory
+from .._messages import warn
+from .._numerics.mcmc.chains import Sampler, Schedule, run_chains
+from .._numerics.resampling import make_rng, spawn_seeds
 
 R_HAT_LIMIT = 1.05
 LEAST_EFFECTIVE_DRAWS = 100
@@ -86,7 +87,7 @@ class SamplingEstimator(Estimator):
         if self.n_draws < 250:
             longer += ", n_draws=1000"
         mend = " ".join(filter(None, [f"Run longer chains, such as {longer}.", advice]))
-        warnings.warn(f"{trouble} {mend} See diagnostics_.", ConvergenceWarning, stacklevel=3)
+        warn(f"{trouble} {mend} See diagnostics_.", ConvergenceWarning)
 
 
 def label_draws(variables: Mapping[str, Variable]) -> xr.Dataset:

@@ -1,0 +1,78 @@
+"""Every warning, by class, and the wording that messages share."""
+
+import inspect
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+# A warning points at the first line outside these packages, which is the user's.
+_LIBRARIES = {"skfda_eeg", "sklearn", "imblearn", "joblib", "contextlib", "pickle", "copy"}
+
+
+class EEGWarning(UserWarning):
+    """The parent of all the warnings below."""
+
+
+class DataWarning(EEGWarning):
+    """Something in the data makes a result doubtful."""
+
+
+class UnobservedWarning(DataWarning):
+    """A subject, channel, trial or point has no data, so its result rests on none."""
+
+
+class FewComponentsWarning(DataWarning):
+    """The data vary in fewer directions than the components that were asked for."""
+
+
+class SmallSampleWarning(DataWarning):
+    """Too few people stand behind an estimate, a test or an interval."""
+
+
+class RepeatedSubjectsWarning(DataWarning):
+    """Several rows are one person, and a method treats them as independent."""
+
+
+class SubjectOverlapWarning(EEGWarning):
+    """A model was asked about other recordings of people that it was trained on."""
+
+
+class LabelWarning(EEGWarning):
+    """It cannot be told whether a table's index names subjects or numbers its rows."""
+
+
+class ReadingWarning(EEGWarning):
+    """A reader left something out, or met something that it had to interpret."""
+
+
+class RefitWarning(EEGWarning):
+    """A stored model was fitted by a version whose results have since been corrected."""
+
+
+def warn(message: str, category: type[Warning] = DataWarning) -> None:
+    """Warn at the user's line, also from within a Pipeline or a search."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def silenced(*categories: type[Warning]) -> Iterator[None]:
+    """Ignore these warnings in the whole process, as for refits that would repeat them."""
+    with warnings.catch_warnings():
+        for category in categories:
+            warnings.simplefilter("ignore", category)
+        yield
+
+
+def listing(items: Iterable[object], limit: int = 6, separator: str = ", ") -> str:
+    """Join the first few items, and count the rest."""
+    names = [str(item) for item in items]
+    rest = f" and {len(names) - limit} more" if len(names) > limit else ""
+    return separator.join(names[:limit]) + rest
+
+
+def list_some(places: Iterable[str], most: int = 5) -> str:
+    """A ``listing`` of places such as "subject 3, channel Cz", which hold commas themselves."""
+    return listing(places, most, "; ")
