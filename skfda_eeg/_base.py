@@ -57,6 +57,7 @@ class Estimator(BaseEstimator):
     """An estimator that reads NaN as not observed and takes more than two axes."""
 
     axes_: Axes
+    _data_units: str | None = None  # the ``units`` attribute of the training data
     # Parameters that a stored model may lack, where what it did is not today's default.
     _parameters_of_old_models: ClassVar[dict[str, Any]] = {}
 
@@ -75,6 +76,8 @@ class Estimator(BaseEstimator):
         """``read_input`` for ``fit``, which records what later input is matched to."""
         data = read_input(self, X, layout, training=True, **options)
         self.axes_ = data.axes
+        units = getattr(X, "attrs", {}).get("units")
+        self._data_units = None if units is None else str(units)
         self._record_features(X, prod(data.axes.shape))
         return data
 
