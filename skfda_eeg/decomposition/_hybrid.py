@@ -3,8 +3,9 @@
 from typing import Any
 
 from .._data import Layout
+from .._numerics.hybrid.marginals import MARGINS
 from ._hybrid_base import HybridModel
-from ._hybrid_fit import MARGINS, HybridFit
+from ._hybrid_fit import HybridFit
 
 __all__ = ["HybridPCA"]
 

@@ -13,10 +13,12 @@ from sklearn.utils.validation import check_is_fitted
 from .._base import ScoreTransformer
 from .._checks import check_count, check_flag, check_n_components, check_number
 from .._data import Axes, Data, Layout, encode_groups, read_input, read_scores
+from .._data.margins import cell_shape, margin_grids
+from .._numerics.hybrid.marginals import MARGINS
 from .._numerics.hybrid.product_model import ProductModel
 from .._numerics.hybrid.products import ProductBasis
 from .._numerics.threads import single_thread
-from ._hybrid_fit import MARGINS, HybridFit, ProductLevel, cell_shape, fit_hybrid, margin_grids
+from ._hybrid_fit import HybridFit, ProductLevel, fit_hybrid
 
 
 class HybridModel(ScoreTransformer, ABC):
@@ -51,7 +53,7 @@ class HybridModel(ScoreTransformer, ABC):
         -------
         self
         """
-        check_parameters(self)
+        self.check_parameters()
         data = self._read_training(X, self.layout, min_subjects=2)
         labels, codes = [], None
         if self.by_group:
@@ -119,7 +121,7 @@ class HybridModel(ScoreTransformer, ABC):
         -------
         ndarray of shape (subject, ...)
         """
-        model = product_model(self)
+        model = self.product_model()
         scores = read_scores(scores, self.n_components_)
         fitted = model.mean + model.levels[0].expand(scores)[:, None]
         return fitted.reshape(len(scores), *self.axes_.shape)
@@ -155,38 +157,40 @@ class HybridModel(ScoreTransformer, ABC):
         data, log_likelihoods = self._by_block(X, ProductModel.log_likelihoods)
         return float(data.stack_blocks(log_likelihoods).mean())
 
+    def check_parameters(self) -> None:
+        """Raise for a parameter that no data could make valid."""
+        check_n_components(self.n_components)
+        check_flag("by_group", self.by_group)
+        check_number("product_variance", self.product_variance, 0, 1, closed="right")
+        for name in ("n_basis", "n_trial_basis"):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name), 4)
+
+    def product_model(self) -> ProductModel:
+        """Return the fitted mean, products and variances as plain arrays, for resampling.
+
+        Returns
+        -------
+        ProductModel
+            With ``mean`` over (repeat, channel, trial, curve), a basis of products for each of
+            the ``levels``, their ``variances`` and the ``noise_variance``.
+        """
+        check_is_fitted(self, "levels_")
+        levels = []
+        for level in self.levels_.values():
+            index = np.zeros((len(level.variances), len(MARGINS)), int)
+            index[:, [MARGINS.index(role) for role in level.marginals]] = level.component_index
+            found = {role: basis.components for role, basis in level.marginals.items()}
+            levels.append(
+                ProductBasis(tuple(found.get(r, np.ones((1, 1))) for r in MARGINS), index)
+            )
+        return ProductModel(
+            self.mean_.reshape(cell_shape(self.axes_)),
+            tuple(levels),
+            np.concatenate([level.variances for level in self.levels_.values()]),
+            self.noise_variance_,
+        )
+
     def _by_block(self, X: Any, method: Callable[..., Any]) -> tuple[Data, Callable[..., Any]]:
         data = read_input(self, X, self.layout, training=False)
-        return data, partial(on_cells, product_model(self), method)
-
-
-def on_cells(model: ProductModel, method: Callable[..., Any], block: np.ndarray) -> Any:
-    """Call a method of the model on a block of either estimator's layout."""
-    return method(model, block.reshape(len(block), *model.mean.shape))
-
-
-def check_parameters(estimator: HybridModel) -> None:
-    """Raise for a parameter that no data could make valid."""
-    check_n_components(estimator.n_components)
-    check_flag("by_group", estimator.by_group)
-    check_number("product_variance", estimator.product_variance, 0, 1, closed="right")
-    for name in ("n_basis", "n_trial_basis"):
-        if getattr(estimator, name) is not None:
-            check_count(name, getattr(estimator, name), 4)
-
-
-def product_model(estimator: HybridModel) -> ProductModel:
-    """The numerical model that a fitted estimator's public attributes describe."""
-    check_is_fitted(estimator, "levels_")
-    levels = []
-    for level in estimator.levels_.values():
-        index = np.zeros((len(level.variances), len(MARGINS)), int)
-        index[:, [MARGINS.index(role) for role in level.marginals]] = level.component_index
-        found = {role: basis.components for role, basis in level.marginals.items()}
-        levels.append(ProductBasis(tuple(found.get(r, np.ones((1, 1))) for r in MARGINS), index))
-    return ProductModel(
-        estimator.mean_.reshape(cell_shape(estimator.axes_)),
-        tuple(levels),
-        np.concatenate([level.variances for level in estimator.levels_.values()]),
-        estimator.noise_variance_,
-    )
+        return data, partial(method, self.product_model())

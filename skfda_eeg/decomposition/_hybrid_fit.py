@@ -13,10 +13,12 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._data import Axes, Census, Data, check_memory, take_census
+from .._data import Census, Data, check_memory, take_census
+from .._data.margins import cell_shape
 from .._messages import warn
 from .._numerics.eigen import Basis
 from .._numerics.hybrid.marginals import (
+    MARGINS,
     MarginGrid,
     cell_weights,
     marginal_bases,
@@ -28,7 +30,6 @@ from .._numerics.hybrid.products import ProductBasis, product_statistics
 from .._numerics.hybrid.reliability import moment_icc, repeat_moments
 from .._numerics.variance_components import Statistics, VarianceFit, fit_variances, join_statistics
 
-MARGINS = ("channel", "trial", "curve")
 _WORKING_MATRICES = 12  # product × product arrays that one update of the variances holds
 
 
@@ -69,21 +70,6 @@ class HybridFit:
     white_noise_variance: float
     moment_icc: float
     log_likelihood_path: np.ndarray
-
-
-def cell_shape(axes: Axes) -> tuple[int, ...]:
-    """One subject's shape over (repeat, channel, trial, curve)."""
-    return tuple(axes[role].size if role in axes else 1 for role in ("repeat", *MARGINS))
-
-
-def margin_grids(axes: Axes, n_basis: int | None, n_trial_basis: int | None) -> list[MarginGrid]:
-    """The channel, trial and curve axes, as the numerical routines take them."""
-    return [MarginGrid(axes["channel"].weights)] + [
-        MarginGrid(axes[role].weights, axes[role].grid, size)
-        if role in axes
-        else MarginGrid(np.ones(1))
-        for role, size in (("trial", n_trial_basis), ("curve", n_basis))
-    ]
 
 
 def fit_hybrid(

@@ -7,11 +7,11 @@ import numpy as np
 
 from .._checks import check_count
 from .._data import Data, read_input
+from .._data.margins import cell_shape, margin_grids
 from .._numerics.hybrid.marginals import MarginGrid
 from .._numerics.hybrid.mean_tests import spline_frame
 from .._numerics.quadrature import band_weights, in_band
-from ..decomposition._hybrid_base import HybridModel, check_parameters
-from ..decomposition._hybrid_fit import cell_shape, margin_grids
+from ..decomposition import HybridPCA, MultilevelHybridPCA
 
 # Each coefficient brings its noise into a test, and means change slowly over trials.
 _TRIAL_SPLINES = 10
@@ -19,12 +19,12 @@ _TRIAL_SPLINES = 10
 
 def check_template(model: Any, n_resamples: int) -> None:
     """Raise unless ``model`` is one of the hybrid estimators and the count is valid."""
-    if not isinstance(model, HybridModel):
+    if not isinstance(model, HybridPCA | MultilevelHybridPCA):
         raise TypeError(
             "model must be a HybridPCA or a MultilevelHybridPCA, such as HybridPCA(); "
             f"got {model!r}. Apply any earlier steps to X first."
         )
-    check_parameters(model)
+    model.check_parameters()
     check_count("n_resamples", n_resamples)
 
 
@@ -42,7 +42,7 @@ class Window:
         return cells if self.points.all() else cells[..., self.points]
 
 
-def read_window(model: HybridModel, X: Any, band: Any) -> tuple[Data, Window]:
+def read_window(model: HybridPCA | MultilevelHybridPCA, X: Any, band: Any) -> tuple[Data, Window]:
     """Check ``X`` and the band."""
     data = read_input(model, X, model.layout, training=True, min_subjects=2)
     _, trial, curve = margin_grids(data.axes, model.n_basis, model.n_trial_basis)

@@ -12,7 +12,7 @@ from .._data import read_input, take_rows
 from .._messages import silenced, warn
 from .._numerics.hybrid.reliability import arcsine_limits, moment_icc, repeat_moments
 from .._numerics.resampling import RandomState, run_seeded
-from ..decomposition._hybrid_multilevel import MultilevelHybridPCA
+from ..decomposition import MultilevelHybridPCA
 from ._groups import for_each_group
 
 __all__ = ["icc_interval"]

@@ -14,7 +14,6 @@ from .._messages import list_some, warn
 from .._numerics.hybrid.mean_tests import step_down
 from .._numerics.hybrid.parametric_null import GaussianContrast
 from .._numerics.resampling import RandomState, p_value, run_seeded
-from ..decomposition._hybrid_base import product_model
 from ._groups import for_each_group
 from ._hybrid_contrasts import group_contrasts, parametric_contrasts, repeat_contrasts
 from ._hybrid_input import check_template, read_window
@@ -98,7 +97,7 @@ def group_test(
     contrasts: Sequence[Any]
     if method == "parametric":
         groups = clone(model).set_params(by_group=True).fit(X, y).groups_.values()
-        contrasts = parametric_contrasts(data, window, codes, list(map(product_model, groups)))
+        contrasts = parametric_contrasts(data, window, codes, [g.product_model() for g in groups])
     else:
         contrasts = group_contrasts(data, window, codes, method == "studentised")
     return _tabulate(data, contrasts, n_resamples, adjust, n_jobs, random_state, verbose)
@@ -171,7 +170,7 @@ def repeat_test(
             raise ValueError("X has no repeat axis. Give (subject, repeat, channel, curve).")
         contrasts: Sequence[Any]
         if method == "parametric":
-            fitted = product_model(clone(model).set_params(by_group=False).fit(X))
+            fitted = clone(model).set_params(by_group=False).fit(X).product_model()
             contrasts = parametric_contrasts(data, window, np.zeros(len(X), int), [fitted])
         else:
             contrasts = repeat_contrasts(data, window)

@@ -12,7 +12,6 @@ from .._numerics.hybrid.product_model import ProductModel
 from .._numerics.hybrid.separability import SeparabilityNull, is_testable
 from .._numerics.resampling import RandomState, p_value, run_seeded
 from .._numerics.variance_components import join_statistics
-from ..decomposition._hybrid_base import on_cells, product_model
 from ._groups import for_each_group
 from ._hybrid_input import check_template
 
@@ -93,7 +92,7 @@ def separability_test(
 
     def test(X: Any, seed: RandomState) -> SeparabilityResult:
         fitted = clone(model).set_params(by_group=False, product_variance=1.0).fit(X)
-        numerical = product_model(fitted)
+        numerical = fitted.product_model()
         if not any(map(is_testable, numerical.levels)):
             raise ValueError(
                 "There is nothing to test unless two of the axes channel, trial and curve each "
@@ -123,4 +122,4 @@ def separability_test(
 
 
 def _statistics(model: ProductModel, block: np.ndarray) -> np.ndarray:
-    return np.full(1, on_cells(model, ProductModel.statistics, block))
+    return np.full(1, model.statistics(block))

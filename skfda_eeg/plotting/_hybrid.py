@@ -8,9 +8,9 @@ import numpy as np
 
 from .._checks import check_choice, check_count
 from .._data import Axis, read_input, resolve_regions
-from .._numerics.hybrid.marginals import MarginGrid, marginal_bases, marginal_products
+from .._data.margins import cell_shape, margin_grids
+from .._numerics.hybrid.marginals import MARGINS, MarginGrid, marginal_bases, marginal_products
 from .._steps import HYBRID, find_step
-from ..decomposition._hybrid_fit import MARGINS, cell_shape, margin_grids
 from ._common import axis_label, colour, draw_zero, panels
 from ._names import draw_legend, names_as_typed
 from ._scalp import draw_channels

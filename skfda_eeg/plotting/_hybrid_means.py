@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from .._data import resolve_regions
+from .._data.margins import cell_shape
 from .._steps import HYBRID, find_step
-from ..decomposition._hybrid_fit import cell_shape
 from ._common import axis_label, colour, draw_image, panels
 from ._names import draw_legend, names_as_typed
 

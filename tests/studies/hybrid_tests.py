@@ -16,7 +16,6 @@ from skfda_eeg._numerics.hybrid.parametric_null import GaussianContrast, mean_co
 from skfda_eeg._numerics.hybrid.products import ProductBasis
 from skfda_eeg._numerics.resampling import p_value
 from skfda_eeg.datasets import make_hybrid
-from skfda_eeg.decomposition._hybrid_base import product_model
 from skfda_eeg.inference import group_test, repeat_test, separability_test
 from skfda_eeg.inference._hybrid_input import read_window
 from tests.studies.hybrid import main, one_group
@@ -30,7 +29,7 @@ def parametric_p_values(X, y, rng):
     window = read_window(HybridPCA(), X, None)[1]
     splines, means, covariances = ProductBasis.complete(window.frames), [], []
     for values in (X[y == 1], X[y == 2]):
-        model = product_model(HybridPCA(product_variance=0.8).fit(values))
+        model = HybridPCA(product_variance=0.8).fit(values).product_model()
         seen = ~np.isnan(values[:, None, CZ])
         shares = seen / seen.sum(axis=0).clip(1)
         covariances.append(mean_covariance(model, CZ, shares, splines, window.points))
@@ -123,7 +122,7 @@ def parametric_repeats(model, X, effects, run):
     window = read_window(model, X, None)[1]
     splines = ProductBasis.complete(window.frames)
     shares = np.full((len(X), 2, 1, X.shape[-1]), 1 / len(X))
-    covariance = mean_covariance(product_model(model.fit(X)), 0, shares, splines, window.points)
+    covariance = mean_covariance(model.fit(X).product_model(), 0, shares, splines, window.points)
     means = X[:, :, 0].mean(axis=0)
     contrasts = [
         GaussianContrast.of((means + [[-effect], [effect]]) @ window.frames[1].T, covariance)

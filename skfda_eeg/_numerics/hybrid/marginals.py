@@ -22,6 +22,8 @@ from ..covariance import (
 from ..eigen import RANK_TOLERANCE, Basis, weighted_eigh
 from ..smoothing import smooth
 
+MARGINS = ("channel", "trial", "curve")
+
 
 @dataclass(frozen=True, eq=False)
 class MarginGrid:

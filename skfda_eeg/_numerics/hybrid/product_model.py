@@ -19,9 +19,13 @@ class ProductModel:
     variances: np.ndarray  # of the first level's products, then of the second's
     noise_variance: float
 
+    def residuals(self, block: np.ndarray) -> np.ndarray:
+        """Deviations from the mean. The block may lack axes of length 1."""
+        return block.reshape(len(block), *self.mean.shape) - self.mean
+
     def statistics(self, block: np.ndarray) -> Statistics:
         """All that scores and likelihoods need from these subjects."""
-        return product_statistics(block - self.mean, self.levels)
+        return product_statistics(self.residuals(block), self.levels)
 
     def scores(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Best linear predictions: (subject, product) and (subject, repeat, product)."""
