@@ -61,6 +61,10 @@ class Estimator(BaseEstimator):
     # Parameters that a stored model may lack, where what it did is not today's default.
     _parameters_of_old_models: ClassVar[dict[str, Any]] = {}
 
+    # Under metadata routing a Pipeline offers every ``score`` a weight, if only None, and fails
+    # unless the step has heard of it.
+    __metadata_request__score = {"sample_weight": None}
+
     def __init_subclass__(cls, **options: Any) -> None:
         if "fit" in vars(cls):
             cls.fit = _all_or_nothing(vars(cls)["fit"])

@@ -95,7 +95,8 @@ def _pass_as_row_numbers(ours: pd.Index, theirs: pd.Index, name: str) -> bool:
     """
     if len(ours) != len(theirs):
         return False
-    if ours.isin(theirs).mean() < 0.5:
+    has_fractions = any(i.dtype.kind == "f" and (i.to_numpy() % 1).any() for i in (ours, theirs))
+    if has_fractions or ours.isin(theirs).mean() < 0.5:
         return True
     # Subjects 1, 2, 3 … on rows 0, 1, 2 … rise together, and never coincide.
     by_row = ours[theirs.argsort()] if may_be_row_numbers(theirs) else theirs[ours.argsort()]
