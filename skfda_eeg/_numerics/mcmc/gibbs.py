@@ -10,10 +10,7 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from ..jit import jit
-
-# Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
-REORDER = {"reassoc", "contract"}
+from ..jit import REORDER, jit
 
 
 @jit(fastmath=REORDER)
