@@ -1,7 +1,8 @@
 """The roles that axes play, and what a fitted estimator remembers of them."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,8 @@ DIMENSION_NAMES = {
 }
 ROLE_OF = {name: role for role, names in DIMENSION_NAMES.items() for name in names}
 ORDERED = ("trial", "curve")
+# The coordinates that place electrodes: metres to the right, to the nose and up.
+POSITIONS = ("position_x", "position_y", "position_z")
 
 
 @dataclass(frozen=True)
@@ -59,6 +62,8 @@ class Axis:
         Increasing positions along a trial or curve axis; indices along any other.
     image : (freqs, times) or None
         The two grids behind a curve axis that is a flattened frequency × time image.
+    positions : ndarray of shape (size, 3) or None
+        Where the electrodes of a channel axis lie on the head; NaN for those without a place.
     """
 
     role: str
@@ -68,6 +73,7 @@ class Axis:
     labels: np.ndarray | None
     grid: np.ndarray
     image: tuple[np.ndarray, np.ndarray] | None = None
+    positions: np.ndarray | None = None
 
     @property
     def weights(self) -> np.ndarray:
@@ -149,6 +155,27 @@ def make_axis(
             raise ValueError(f"{name} differs from the '{dim}' coordinate of X. Leave one out.")
         grid, labels = given, given if labels is None else labels
     return Axis(role, dim, size, True, labels, np.linspace(0, 1, size) if grid is None else grid)
+
+
+def positions_of(X: Any, dim: str) -> np.ndarray | None:
+    """The electrode positions that a DataArray or Dataset has along ``dim``, as (channel, 3)."""
+    if not all(name in X.coords and X[name].dims == (dim,) for name in POSITIONS):
+        return None
+    return np.column_stack([X[name].values for name in POSITIONS]).astype(float)
+
+
+def position_coords(dim: str, positions: np.ndarray | None) -> dict[str, Any]:
+    """The coordinates that hold ``positions``; none if no electrode has a place."""
+    if positions is None or np.isnan(positions).all():
+        return {}
+    pairs = zip(POSITIONS, positions.T, strict=True)
+    return {name: (dim, values.copy(), {"units": "m"}) for name, values in pairs}
+
+
+def channel_axis(X: Any, dim: str = "channel") -> Axis:
+    """The channel axis of a labelled array or result, with its electrode positions."""
+    labels = X[dim].values if dim in X.coords else None
+    return replace(make_axis("channel", dim, X.sizes[dim], labels), positions=positions_of(X, dim))
 
 
 def absent_axis(role: str) -> Axis:

@@ -17,6 +17,7 @@ from .axes import (
     Axis,
     Layout,
     absent_axis,
+    channel_axis,
     make_axis,
     same_grid,
 )
@@ -215,6 +216,8 @@ def _read_by_name(
             found[role] = replace(flat, image=(freqs, times))
         elif len(names) > 1:
             raise ValueError(f"The dimensions {names} of X are both {role} axes. Keep one of them.")
+        elif role == "channel":
+            found[role] = channel_axis(X, names[0])
         else:
             axis = make_axis(
                 role, names[0], X.sizes[names[0]], _coordinate(X, names[0]), grids.get(role)

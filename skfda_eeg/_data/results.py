@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from .axes import Axis
+from .axes import Axis, position_coords
 
 Kind = Literal["pointwise", "simultaneous"]
 
@@ -29,7 +29,11 @@ def labelled(values: Any, *dims: Axis | str | tuple[str, Any], **attrs: Any) -> 
             name, labels = (dim, np.arange(size)) if isinstance(dim, str) else dim
             coords[name] = labels
     given = {name: value for name, value in attrs.items() if value is not None}
-    return xr.DataArray(values.copy(), coords, list(coords), attrs=given)
+    result = xr.DataArray(values.copy(), coords, list(coords), attrs=given)
+    for axis in kept:
+        if isinstance(axis, Axis):
+            result = result.assign_coords(position_coords(axis.dim, axis.positions))
+    return result
 
 
 def _is_absent(dim: object) -> bool:

@@ -4,19 +4,21 @@ import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._data.axes import ROLE_OF
+from .._checks import ArgumentError, check_choice, check_positive
+from .._data.axes import ORDERED, ROLE_OF
 from .._data.channels import channel_key
 from .._data.memory import check_memory
+from .._data.tables import CATEGORIES, as_pandas
 from .._messages import listing
-from ._labels import as_coordinate, find_column, name_key, natural_key, tidy_text
+from ._labels import as_array, as_coordinate, find_column, name_key, natural_key, tidy_text
 from ._messages import warn
+from ._people import named_person
 from ._picks import tidy_name, warn_of_strange_sites
 from ._samples import MIN_FLAT_SAMPLES, Findings, is_flat
 from ._table import read_long_table
@@ -108,7 +110,14 @@ def from_frame(
         coords["time"] = _in_seconds(coords["time"], sfreq)
         _warn_of_flat_signals(values, axes)
     coords |= _covariates(frame.drop(columns=columns), axes)
-    return xr.DataArray(values, dims=dims, coords=coords, name=value)
+    X = xr.DataArray(values, dims=dims, coords=coords, name=value)
+    for name, column in zip(dims, columns, strict=False):
+        if isinstance(frame[column].dtype, pd.CategoricalDtype) and ROLE_OF.get(name) == "repeat":
+            X[name].attrs[CATEGORIES] = X[name].values.tolist()
+    if "subject" in X.coords:
+        return X
+    person = named_person([str(name) for name, c in X.coords.items() if c.dims == X.dims[:1]])
+    return X.assign_coords(subject=(dims[0], X[person or dims[0]].values))
 
 
 def _check_options(
@@ -116,12 +125,10 @@ def _check_options(
 ) -> None:
     if not dims:
         raise ValueError("dims must name the columns that become axes, the subject's first.")
-    if duplicates not in ("raise", "drop", "mean"):
-        raise ValueError(f"duplicates must be 'raise', 'drop' or 'mean'; got {duplicates!r}.")
-    if renumber is not None and renumber not in dims[1:]:
-        raise ValueError(f"renumber must be one of {dims[1:]} or None; got {renumber!r}.")
-    if sfreq is not None and not (isinstance(sfreq, Real) and 0 < float(sfreq) < np.inf):
-        raise ValueError(f"sfreq must be a positive number of hertz; got {sfreq!r}.")
+    check_choice("duplicates", duplicates, ("raise", "drop", "mean"))
+    check_choice("renumber", renumber, [*dims[1:], None])
+    if sfreq is not None:
+        check_positive("sfreq", sfreq, "hertz")
     if sfreq is not None and "time" not in dims:
         raise ValueError(f"sfreq converts the axis named 'time', but dims is {dims}.")
 
@@ -129,8 +136,9 @@ def _check_options(
 def _load(frame: pd.DataFrame | str | os.PathLike[str]) -> pd.DataFrame:
     if isinstance(frame, str | os.PathLike):
         return read_long_table(frame)
+    frame = as_pandas(frame)
     if not isinstance(frame, pd.DataFrame):
-        raise TypeError(f"frame must be a pandas DataFrame or a path; got {type(frame).__name__}.")
+        raise ArgumentError(f"frame must be a DataFrame or a path; got {type(frame).__name__}.")
     if frame.empty:
         raise ValueError("The table has no rows.")
     levels = [name for name in frame.index.names if name is not None and name not in frame]
@@ -161,11 +169,13 @@ def _read_axis(name: str, column: pd.Series, first: bool) -> _Axis:
             f"Column {column.name!r} is empty in {_rows(column, codes < 0)}. Every "
             "row needs a value in each of dims: fill these in, or remove the rows."
         )
-    labels = as_coordinate(labels)
+    labels = as_array(labels)
     is_text = labels.dtype.kind in "OU"
     if is_text and name in ("time", "freq"):
         labels, is_text = _read_values(column)[np.unique(codes, return_index=True)[1]], False
-    if labels.dtype.kind == "f":
+    # Numbers along a curve or the trials must rise, whatever the order of their categories.
+    keeps_order = categorical and (is_text or ROLE_OF.get(name) not in ORDERED)
+    if labels.dtype.kind == "f" and not keeps_order:
         if np.isinf(labels).any():
             where = _rows(column, np.isinf(labels)[codes])
             raise ValueError(f"Column {column.name!r} is infinite in {where}. Correct the cell.")
@@ -173,7 +183,7 @@ def _read_axis(name: str, column: pd.Series, first: bool) -> _Axis:
     if is_text:
         merged, labels = _merge_spellings(name, [tidy_text(str(label)) for label in labels])
         codes = merged[codes]
-    if is_text and (categorical or name in _CHANNEL_NAMES):
+    if (is_text and name in _CHANNEL_NAMES) or keeps_order:
         return _Axis(name, labels, codes)
     # Subjects are sorted as pandas sorts them, so that labels taken from a groupby line up.
     keys = [natural_key(label) for label in labels] if is_text and not first else labels
@@ -305,8 +315,8 @@ def _covariates(rest: pd.DataFrame, axes: list[_Axis]) -> dict[str, Any]:
             table = np.full([len(axis.labels) for axis in home], -1)
             table[where] = codes[known]
             if (table[where] == codes[known]).all():
-                values = as_coordinate(pd.Series(labels).reindex(table.ravel()))
-                coords[str(name)] = ([axis.name for axis in home], values.reshape(table.shape))
+                values = pd.Series(labels).reindex(table.ravel())
+                coords[str(name)] = as_coordinate([axis.name for axis in home], values, table.shape)
                 break
         else:
             left_out.append(repr(name))

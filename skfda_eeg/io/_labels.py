@@ -2,12 +2,14 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
+from .._data.tables import coordinate_of
 from .._messages import listing
 
 # Invisible marks go, and the full-width forms of East Asian keyboards become ASCII.
@@ -47,7 +49,15 @@ def find_column(columns: Iterable[Any], name: str) -> Any:
     return matches[0]
 
 
-def as_coordinate(values: pd.Series | pd.Index) -> np.ndarray:
+def as_coordinate(
+    dims: str | Sequence[str], column: pd.Series | pd.Index, shape: tuple[int, ...] = (-1,)
+) -> xr.Variable:
+    """Make a coordinate of a column. A categorical one keeps its categories and their order."""
+    attrs = coordinate_of("row", column[:0]).attrs
+    return xr.Variable(dims, as_array(column).reshape(shape), attrs)
+
+
+def as_array(values: pd.Series | pd.Index) -> np.ndarray:
     """Convert a column to a plain array: text, numbers, or objects where text has gaps."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = pd.Series(np.asarray(values))

@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from .._data.memory import check_memory
+from .._data.tables import as_pandas
 from .._extras import import_extra
 from .._messages import listing
 from ._labels import as_coordinate
@@ -119,7 +120,7 @@ def from_mne(
 
     if not conditions:
         values, _ = values[:, 0], axes.pop("condition")
-    coords = {name: ("subject", as_coordinate(people[name])) for name in people.columns}
+    coords = {name: as_coordinate("subject", people[name]) for name in people.columns}
     units = "V²/Hz" if "freq" in axes else "V"
     return xr.DataArray(
         values, dims=("subject", *axes), coords=coords | axes, name="eeg", attrs={"units": units}
@@ -138,6 +139,7 @@ def _name_subjects(objects: Any, subjects: Any) -> tuple[list[Any], pd.DataFrame
     if not entries:
         raise ValueError("objects is empty; pass an MNE object for each subject.")
 
+    subjects = as_pandas(subjects)
     if subjects is None:
         return entries, pd.DataFrame({"subject": names or range(len(entries))})
     if isinstance(subjects, str | os.PathLike | pd.DataFrame):

@@ -19,6 +19,7 @@ from ._files import Recording, at_picked_rate, copy_file, read_header, refuse_pa
 from ._labels import as_coordinate, name_key, natural_key
 from ._messages import warn
 from ._pattern import find_files
+from ._people import find_person
 from ._picks import Picks, Placement, align_channels
 from ._samples import Findings, check_seconds, common_sfreq, warn_of_short
 from ._subjects import SubjectTable, check_coordinate_names, join_subjects, load_subjects
@@ -147,12 +148,14 @@ def _arrange(
     keys = [field for name in preferred for field in others if name_key(field) == name] + others
     if table is not None:
         records = join_subjects(records, keys[0], table)
+    if person := find_person(records, others, None if table is None else keys[0]):
+        records = records.assign(subject=records[person])
 
     if repeat is not None:
         check_coordinate_names(records.columns, ("channel", "time"))
         return _fold(records, keys[0], repeat)
     check_coordinate_names(records.columns, ("recording", "channel", "time"))
-    coords = {name: ("recording", as_coordinate(records[name])) for name in records.columns}
+    coords = {name: as_coordinate("recording", records[name]) for name in records.columns}
     return _Arrangement(
         ("recording",), np.arange(len(records)), {"recording": list(records.index)} | coords
     )
@@ -175,15 +178,15 @@ def _fold(records: pd.DataFrame, key: str, repeat: str) -> _Arrangement:
         warn(f"There is no file, and so only NaN, for {listing(absent)}.")
 
     dims = (key, repeat if ROLE_OF.get(repeat) == "repeat" else "repeat")
-    coords = {key: (key, as_coordinate(people))}
-    coords |= {name: (dims[1], as_coordinate(levels)) for name in (dims[1], repeat)}
+    coords = {key: as_coordinate(key, people)}
+    coords |= {name: as_coordinate(dims[1], levels) for name in (dims[1], repeat)}
     varying: dict[str, Any] = {}
     for name in records.columns.drop([key, repeat]):
         column = records[name].reset_index(drop=True)
         if (column.groupby(rows).nunique(dropna=False) == 1).all():
-            coords[name] = (key, as_coordinate(column.iloc[files.max(axis=1)]))
+            coords[name] = as_coordinate(key, column.iloc[files.max(axis=1)])
         else:
-            varying[name] = (dims, as_coordinate(column.reindex(files.flat)).reshape(files.shape))
+            varying[name] = as_coordinate(dims, column.reindex(files.flat), files.shape)
     return _Arrangement(dims, files, coords | varying)
 
 

@@ -7,6 +7,7 @@ from typing import TypeAlias
 
 import pandas as pd
 
+from .._data.tables import as_pandas
 from .._messages import listing
 from ._labels import name_key, tidy_text
 from ._table import read_subject_table
@@ -18,6 +19,7 @@ def load_subjects(subjects: SubjectTable) -> pd.DataFrame:
     """Return the table with its identifiers in the first column."""
     if isinstance(subjects, str | os.PathLike):
         return read_subject_table(subjects)
+    subjects = as_pandas(subjects)
     if not isinstance(subjects, pd.DataFrame):
         raise TypeError(
             "subjects must be a DataFrame or the path of a table, with identifiers in its first "

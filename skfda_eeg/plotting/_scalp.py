@@ -1,65 +1,125 @@
-"""A value for each channel, on the scalp where the channels' names are standard."""
+"""A value for each channel, on the scalp wherever the electrodes can be placed."""
 
-from functools import cache
 from typing import Any
 
 import numpy as np
 
 from .._data import Axis
-from .._data.channels import channel_key
+from .._data.montages import positions_by_name
 from .._extras import import_extra
+from .._messages import listing, warn
 from ._common import DIVERGING, SEQUENTIAL, colour, draw_zero
 
 _FEWEST_FOR_A_MAP = 4
+_MOST_NAMES_ON_A_MAP = 32
+_MOST_NAMES_UNDER_BARS = 20
+_FEWEST_ON_A_CAP = 16  # fewer channels with names of their own are usually regions
+_HEAD_RADIUS = 0.095  # metres, as MNE draws the head
+_MARK = {"marker": "o", "markerfacecolor": "black", "markeredgecolor": "white", "markersize": 6}
 
 
-@cache
-def _montage() -> Any:
-    channels = import_extra("mne", "eeg").channels
-    # MNE renamed its 10-05 montage.
-    name = next(
-        n for n in ("colin27_1005", "standard_1005") if n in channels.get_builtin_montages()
-    )
-    return channels.make_standard_montage(name)
+def draw_channels(
+    ax: Any,
+    axis: Axis,
+    values: np.ndarray,
+    label: str,
+    signed: bool = True,
+    *,
+    mask: np.ndarray | None = None,
+) -> None:
+    """Draw a scalp map, or bars if most channels have no known position.
 
-
-def _standard_info(axis: Axis) -> Any:
-    """MNE's record of the channels' positions, or None unless every name is a standard site."""
-    if axis.labels is None or axis.size < _FEWEST_FOR_A_MAP:
-        return None
-    try:
-        sites = {channel_key(name): name for name in _montage().ch_names}
-    except ImportError:
-        return None
-    names = [sites.get(channel_key(label)) for label in axis.labels]
-    if None in names or len(set(names)) < len(names):
-        return None
-    return import_extra("mne", "eeg").create_info(names, 1.0, "eeg").set_montage(_montage())
-
-
-def draw_channels(ax: Any, axis: Axis, values: np.ndarray, label: str, signed: bool = True) -> None:
-    """Draw a scalp map; or bars, without MNE or with names that are not 10-05 sites."""
-    info = _standard_info(axis)
-    names = [str(name) for name in axis.ticks]
-    if info is None:
-        ax.bar(range(axis.size), values, color=colour(0))
-        step = -(-axis.size // 20)
-        upright = axis.size * max(map(len, names)) <= 24
-        ax.set_xticks(range(0, axis.size, step), names[::step], rotation=0 if upright else 90)
+    The channels where ``mask`` is true, such as the significant ones, get a black dot. For the
+    channels of a labelled result, ``_data.axes.channel_axis`` gives the ``axis``.
+    """
+    values = np.asarray(values, dtype=float)
+    marked = np.zeros(axis.size, bool) if mask is None else np.asarray(mask, dtype=bool)
+    names = np.array([str(name) for name in axis.ticks])
+    positions, cap = _place(axis)
+    placed = np.isfinite(positions).all(axis=1)
+    shown = placed & np.isfinite(values)
+    if shown.sum() < _FEWEST_FOR_A_MAP or 2 * placed.sum() <= axis.size:
+        _draw_bars(ax, names, values, marked)
         ax.set(xlabel=axis.dim.capitalize(), ylabel=label)
-        draw_zero(ax)
+        if _are_electrodes(axis) and axis.size >= _FEWEST_ON_A_CAP and not placed.all():
+            warn(
+                f"Bars stand in for a scalp map, since the positions of {listing(names[~placed])} "
+                "are not known. Add them before fitting, with skfda_eeg.io.set_positions(X, "
+                "montage); scalp maps need the extra 'eeg'."
+            )
         return
+    image = _draw_map(ax, positions[shown], names[shown], values[shown], marked[shown], signed)
+    ax.figure.colorbar(image, ax=ax, label=label, shrink=0.8)
+    notes = [f"Positions: {cap}"] if cap else []
+    notes += [f"Not shown: {listing(names[~shown], 4)}"] if not shown.all() else []
+    ax.set_xlabel("\n".join(notes), fontsize=7)
+
+
+def _are_electrodes(axis: Axis) -> bool:
+    return axis.dim != "region" and axis.labels is not None and axis.labels.dtype.kind in "OU"
+
+
+def _place(axis: Axis) -> tuple[np.ndarray, str | None]:
+    """The positions, NaN where unknown, and the cap if it was inferred from numbered names."""
+    positions, cap = np.full((axis.size, 3), np.nan), None
+    try:
+        import_extra("mne", "eeg")
+    except ImportError:
+        return positions, cap
+    if axis.labels is not None:
+        positions, cap = positions_by_name(axis.labels)
+    if axis.positions is not None:
+        n_own, n_named = (np.isfinite(p).all(axis=1).sum() for p in (axis.positions, positions))
+        if 2 * n_own > n_named:
+            positions, cap = axis.positions.copy(), None
+    # Two channels at one place, such as an electrode under two names, cannot be interpolated.
+    _, place, count = np.unique(positions, axis=0, return_inverse=True, return_counts=True)
+    positions[count[place.ravel()] > 1] = np.nan
+    return positions, cap
+
+
+def _draw_bars(ax: Any, names: np.ndarray, values: np.ndarray, marked: np.ndarray) -> None:
+    ax.bar(range(len(names)), values, color=colour(0))
+    if marked.any():
+        ax.plot(np.flatnonzero(marked), values[marked], linestyle="none", **_MARK)
+    step = -(-len(names) // _MOST_NAMES_UNDER_BARS)
+    upright = len(names) * max(map(len, names)) <= 24  # the letters that fit side by side
+    ax.set_xticks(range(0, len(names), step), names[::step].tolist(), rotation=0 if upright else 90)
+    draw_zero(ax)
+
+
+def _draw_map(
+    ax: Any,
+    positions: np.ndarray,
+    names: np.ndarray,
+    values: np.ndarray,
+    marked: np.ndarray,
+    signed: bool,
+) -> Any:
+    mne = import_extra("mne", "eeg")
+    radius = np.median(np.linalg.norm(positions, axis=1))
+    if not 0.5 < radius / _HEAD_RADIUS < 2:  # millimetres, or a sphere of radius 1
+        positions = positions * _HEAD_RADIUS / radius
+    sites = dict(zip(names.tolist(), positions, strict=True))
+    info = mne.create_info(list(sites), 1.0, "eeg")
+    info.set_montage(mne.channels.make_dig_montage(sites, coord_frame="head"), verbose="error")
     limit = np.abs(values).max() or 1.0
-    image, _ = import_extra("mne", "eeg").viz.plot_topomap(
+    image, _ = mne.viz.plot_topomap(
         values,
         info,
         axes=ax,
-        names=names if axis.size <= 32 else None,
+        names=list(sites) if len(sites) <= _MOST_NAMES_ON_A_MAP else None,
+        mask=marked if marked.any() else None,
+        mask_params=_MARK | {"linewidth": 0, "zorder": 5},
         contours=0,
         cmap=DIVERGING if signed else SEQUENTIAL,
         vlim=(-limit, limit) if signed else (0, limit),
         show=False,
     )
-    for text in ax.texts:
+    above = import_extra("matplotlib.transforms", "plot").offset_copy(
+        ax.transData, ax.figure.figure, y=7 if marked.any() else 0, units="points"
+    )
+    for text in ax.texts:  # lifted, so that a name does not hide its dot
         text.set(fontsize=7, bbox={"color": "white", "alpha": 0.6, "pad": 0.5, "linewidth": 0})
-    ax.figure.colorbar(image, ax=ax, label=label, shrink=0.8)
+        text.set_transform(above)
+    return image
