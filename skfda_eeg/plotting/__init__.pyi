@@ -1,3 +1,4 @@
+from ._depth import plot_depth_envelope as plot_depth_envelope
 from ._gflm import plot_channel_contributions as plot_channel_contributions
 from ._gflm import plot_coef_function as plot_coef_function
 from ._gflm import plot_mean_function as plot_mean_function
@@ -18,7 +19,6 @@ from ._multidim import plot_multidim_modes as plot_multidim_modes
 from ._multidim import plot_multidim_second_stage as plot_multidim_second_stage
 from ._multidim import plot_multidim_surfaces as plot_multidim_surfaces
 from ._multidim import plot_multidim_variances as plot_multidim_variances
-from ._posterior import plot_depth_envelope as plot_depth_envelope
 from ._posterior import plot_posterior_envelope as plot_posterior_envelope
 from ._posterior import plot_trace as plot_trace
 from ._region import plot_region_coefficients as plot_region_coefficients

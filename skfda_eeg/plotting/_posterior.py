@@ -6,20 +6,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._checks import check_choice
-from .._data import Axis
-from .._extras import import_extra
 from .._steps import BAYESIAN, find_step
 from ..inference import posterior_envelope
-from ._common import axis_label, colour, draw_band, panels
+from ._common import colour, panels
 from ._names import draw_legend, names_as_typed
+from ._nested import draw_envelopes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["plot_depth_envelope", "plot_posterior_envelope", "plot_trace"]
+__all__ = ["plot_posterior_envelope", "plot_trace"]
 
 _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
-_SLICES = 3
 _MOST_TRACES = 12
 
 
@@ -65,43 +63,7 @@ def plot_posterior_envelope(
         name = f"{of.removesuffix('components').replace('_', ' ')}eigenfunction {component}"
     edges = list(zip(result["lower"].values, result["upper"].values, strict=True))
     axes = [by_dim[dim] for dim in dims]
-    return _draw(ax, axes, at, levels, edges, result["estimate"].values, name.capitalize())
-
-
-@names_as_typed
-def plot_depth_envelope(
-    model: Any,
-    *,
-    levels: Sequence[float] = _LEVELS[1:],
-    at: Sequence[Any] | None = None,
-    ax: Any = None,
-) -> "Figure":
-    """Draw nested central envelopes of a sample, its median, and the curves left outside.
-
-    Parameters
-    ----------
-    model : fitted DepthEnvelope
-    levels : sequence of float
-        The shares of the curves that the envelopes hold.
-    at : sequence, optional
-        For surfaces, the trials or channels to show, a panel each; a number picks the nearest
-        trial. By default the first, the middle and the last.
-    ax : Axes or sequence of Axes, optional
-        One for each panel.
-
-    Returns
-    -------
-    Figure
-    """
-    model = find_step(model, "DepthEnvelope").model
-    if not len(levels) or not all(0 < level <= 1 for level in levels):
-        raise ValueError(f"levels must be shares in (0, 1], such as [0.5, 0.9]; got {levels!r}.")
-    if model.median_.shape != model.axes_.shape:
-        raise ValueError("Images over frequency and time cannot be drawn. Fit on a slice of them.")
-    levels = sorted(set(levels), reverse=True)
-    edges = [model.envelope(1 - level) for level in levels]
-    outliers = model.curves_[~model.central_]
-    return _draw(ax, list(model.axes_.present), at, levels, edges, model.median_, "Value", outliers)
+    return draw_envelopes(ax, axes, at, levels, edges, result["estimate"].values, name.capitalize())
 
 
 @names_as_typed
@@ -158,54 +120,3 @@ def _least_mixed(draws: Any, name: str) -> tuple[str, str, np.ndarray]:
         label = draws[dim].values[index]
         places.append(f"{dim} {label:.3g}" if isinstance(label, float) else f"{dim} {label}")
     return name, f" at {', '.join(places)}" if places else "", flat[..., worst]
-
-
-def _slices(axes: list[Axis], at: Sequence[Any] | None) -> list[tuple[Any, str]]:
-    """The index and title of each panel."""
-    if len(axes) == 1 and at is None:
-        return [((), "")]
-    if len(axes) != 2:
-        dims = [axis.dim for axis in axes]
-        raise ValueError(f"Curves can be drawn, and surfaces in slices by at=; this has {dims}.")
-    first = axes[0]
-    if at is None:
-        rows = list(np.unique(np.linspace(0, first.size - 1, _SLICES).astype(int)))
-    elif first.role == "trial" and first.ticks.dtype.kind in "iuf":
-        rows = [np.abs(first.grid - place).argmin() for place in np.atleast_1d(at)]
-    else:
-        labels = first.ticks.tolist()
-        for label in np.atleast_1d(at).tolist():
-            check_choice("Each of at", label, labels)
-        rows = [labels.index(label) for label in np.atleast_1d(at).tolist()]
-    names = [f"{t:.3g}" if isinstance(t, float) else t for t in first.ticks[rows]]
-    return [(row, f"{first.dim.capitalize()} {n}") for row, n in zip(rows, names, strict=True)]
-
-
-def _draw(
-    ax: Any,
-    axes: list[Axis],
-    at: Sequence[Any] | None,
-    levels: Sequence[float],
-    edges: Sequence[tuple[np.ndarray, np.ndarray]],
-    median: np.ndarray,
-    name: str,
-    outliers: Sequence[np.ndarray] | np.ndarray = (),
-) -> "Figure":
-    """Shade the envelopes from the widest to the narrowest, in deepening blue."""
-    slices, grid = _slices(axes, at), axes[-1].grid
-    figure, all_panels = panels(ax, len(slices), size=(4.0, 3.2), sharey=True)
-    shades = import_extra("matplotlib", "plot").colormaps["Blues"]
-    for panel, (row, title) in zip(all_panels, slices, strict=True):
-        for level, (lower, upper) in zip(levels, edges, strict=True):
-            shade = "0.9" if level == 1 else shades(0.2 + 0.7 * (1 - level))
-            draw_band(
-                panel, grid, lower[row], upper[row], shade, alpha=1, label=f"{100 * level:g}%"
-            )
-        for count, curve in enumerate(outliers):
-            label = "_" if count else "Outlying"
-            panel.plot(grid, curve[row], color=colour(1), lw=0.9, ls="--", label=label)
-        panel.plot(grid, median[row], color="black", lw=1.4, label="Median")
-        panel.set(xlabel=axis_label(axes[-1]), ylabel=name, title=title)
-        panel.margins(x=0, y=0.2)
-    draw_legend(all_panels[0], fontsize="x-small", ncols=4, columnspacing=0.8, handlelength=1.2)
-    return figure

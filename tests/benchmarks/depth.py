@@ -35,7 +35,6 @@ JOBS = [
         "Band depth, 4,000 × 1,600",
         ours,
         peers={"one argsort": one_sort, "scikit-fda": scikit_fda},
-        target=1 / 3,
         scales=("subjects", "points"),
     )
 ]

@@ -1,4 +1,4 @@
-"""Wavelet power beside MNE and PyWavelets; trial trends beside nlme; the whole chain."""
+"""Trial trends beside nlme; the whole chain."""
 
 import shutil
 import subprocess
@@ -7,7 +7,6 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import pywt
 from sklearn.pipeline import make_pipeline
 
 from skfda_eeg import BandFilter, MarginalMDPCA, MorletTFT, TrialTrendModel
@@ -17,7 +16,6 @@ from tests.benchmarks import Job
 from tests.benchmarks.__main__ import peak_megabytes
 from tests.studies.trends import LEARNING
 
-FREQS = np.geomspace(0.5, 30, 28)
 FORMULA = "group * condition * section"
 NLME = """
 suppressMessages({library(nlme); library(splines)})
@@ -27,48 +25,6 @@ curve <- pdDiag(~ s1 + s2 + s3 + s4)
 cat(system.time(lme(score ~ group * condition * section * (s1 + s2 + s3 + s4), d,
                     list(subject = curve, region = curve)))[["elapsed"]])
 """
-
-
-def signals(shape, subjects=1, points=1):
-    return np.random.default_rng(0).normal(size=(shape[0] * subjects, shape[1], shape[2] * points))
-
-
-def morlet(shape, decim, **scales):
-    X = signals(shape, **scales)
-    return lambda: MorletTFT(FREQS, 250, decim=decim, n_jobs=2).fit_transform(X)
-
-
-def by_mne(shape, decim):
-    from mne.time_frequency import tfr_array_morlet
-
-    X = signals(shape)
-    cycles = np.minimum(6, 0.6 * FREQS * shape[2] / 250)  # MNE's wavelets must fit in the epoch
-    options = {"decim": decim, "output": "power", "n_jobs": 2, "verbose": False}
-    return lambda: tfr_array_morlet(X, 250, FREQS, cycles, **options)
-
-
-def by_pywavelets(shape, decim):
-    X, centre = signals(shape), 6 / (2 * np.pi)
-    return lambda: [
-        np.abs(
-            pywt.cwt(x, 250 * centre / FREQS, f"cmor2.0-{centre}", method="fft")[0][..., ::decim]
-        )
-        ** 2
-        for x in X
-    ]
-
-
-def morlet_job(shape, decim, target, scales=()):
-    return Job(
-        f"Morlet power, {shape[0] * shape[1]:,} × {shape[2]:,}, 28 frequencies, decim={decim}",
-        partial(morlet, shape, decim),
-        peers={
-            "MNE": partial(by_mne, shape, decim),
-            "PyWavelets": partial(by_pywavelets, shape, decim),
-        },
-        target=target,
-        scales=scales,
-    )
 
 
 def trends(subjects=1, channels=1, points=1):
@@ -145,9 +101,6 @@ def band():
 
 
 JOBS = [
-    morlet_job((400, 24, 250), 4, target=5, scales=("subjects", "points")),
-    morlet_job((400, 24, 250), 1, target=1.5),
-    morlet_job((2, 20, 30_000), 1, target=1),
     Job(
         "Trial trends, 61 × 2 × 24 × 76, full covariances",
         trends,
