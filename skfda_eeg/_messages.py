@@ -25,6 +25,14 @@ class FewComponentsWarning(DataWarning):
     """The data vary in fewer directions than the components that were asked for."""
 
 
+class CoarseBasisWarning(DataWarning):
+    """There are too few splines to follow the data, so peaks come out flattened."""
+
+
+class TiedComponentsWarning(DataWarning):
+    """Two components have nearly the same variance, so neither is determined by itself."""
+
+
 class SmallSampleWarning(DataWarning):
     """Too few people stand behind an estimate, a test or an interval."""
 

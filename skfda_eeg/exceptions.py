@@ -6,6 +6,7 @@ For example, a study that means to predict later visits of its training subjects
 
 from ._checks import ArgumentError
 from ._messages import (
+    CoarseBasisWarning,
     DataWarning,
     EEGWarning,
     FewComponentsWarning,
@@ -15,11 +16,13 @@ from ._messages import (
     RepeatedSubjectsWarning,
     SmallSampleWarning,
     SubjectOverlapWarning,
+    TiedComponentsWarning,
     UnobservedWarning,
 )
 
 __all__ = [
     "ArgumentError",
+    "CoarseBasisWarning",
     "DataWarning",
     "EEGWarning",
     "FewComponentsWarning",
@@ -29,5 +32,6 @@ __all__ = [
     "RepeatedSubjectsWarning",
     "SmallSampleWarning",
     "SubjectOverlapWarning",
+    "TiedComponentsWarning",
     "UnobservedWarning",
 ]
