@@ -10,21 +10,22 @@ from .rows import Rows, may_be_row_numbers, take_rows
 from .tables import as_pandas
 
 
-def align(values: Any, rows: Rows, name: str = "y") -> Any:
+def align(values: Any, rows: Rows, name: str = "y", of: str = "X") -> Any:
     """``values`` in the order of ``rows``, as the same kind of array; or the coordinate it names.
 
-    Values that are labelled by person are repeated for each of that person's rows.
+    Values that are labelled by person are repeated for each of that person's rows. Messages
+    call the values ``name``, and say that the rows are those ``of`` another argument.
     """
     if isinstance(values, str):
         return rows.column(values)
     values = as_pandas(values)
     if not (hasattr(values, "iloc") or hasattr(values, "coords")):
         return values
-    order = _order(rows, Rows.of(values), values, name)
+    order = _order(rows, Rows.of(values), values, name, of)
     return values if order is None else take_rows(values, order)
 
 
-def _order(rows: Rows, given: Rows, values: Any, name: str) -> np.ndarray | None:
+def _order(rows: Rows, given: Rows, values: Any, name: str, of: str) -> np.ndarray | None:
     """For each row of X, its row in ``values``; None to pair them by position."""
     pairs = _comparable_labels(rows, given)
     if not pairs:
@@ -36,24 +37,24 @@ def _order(rows: Rows, given: Rows, values: Any, name: str) -> np.ndarray | None
     lacking, unknown = ours[~ours.isin(theirs)].unique(), theirs[~theirs.isin(ours)].unique()
     is_unnamed = may_be_row_numbers(ours) or may_be_row_numbers(theirs)
     if len(lacking) or len(unknown):
-        if is_unnamed and _pass_as_row_numbers(ours, theirs, name):
+        if is_unnamed and _pass_as_row_numbers(ours, theirs, name, of):
             return None
         differences = [f"lacks {listing(map(repr, lacking.tolist()))}"] * (len(lacking) > 0)
         differences += [f"has the unknown {listing(map(repr, unknown.tolist()))}"] * (
             len(unknown) > 0
         )
         raise ValueError(
-            f"{name} does not name the subjects of X: it {' and '.join(differences)}. "
-            f"Cross-validation splits both by position, so first put {name} in the order of X, "
-            f"as in {name}.loc[X['subject'].values]. To pair by position whatever the labels, as "
-            f"permutation_test_score must, pass {name}.to_numpy()."
+            f"{name} does not name the subjects of {of}: it {' and '.join(differences)}. "
+            f"Cross-validation splits both by position, so first put {name} in the order of {of}, "
+            f"as in {name}.loc[{of}['subject'].values]. To pair by position whatever the labels, "
+            f"as permutation_test_score must, pass {name}.to_numpy()."
         )
     if is_unnamed and theirs.min() == 0 and theirs.max() == len(theirs) - 1:
-        _warn_of_doubt(name, "matched by those numbers")
+        _warn_of_doubt(name, of, "matched by those numbers")
     first = np.flatnonzero(~theirs.duplicated())
     if len(first) < len(theirs):
         _refuse_conflicts(
-            np.asarray(values), first[theirs[first].get_indexer(theirs)], theirs, name
+            np.asarray(values), first[theirs[first].get_indexer(theirs)], theirs, name, of
         )
     return first[theirs[first].get_indexer(ours)]
 
@@ -88,7 +89,7 @@ def _like(labels: pd.Index, other: pd.Index) -> pd.Index:
     return labels
 
 
-def _pass_as_row_numbers(ours: pd.Index, theirs: pd.Index, name: str) -> bool:
+def _pass_as_row_numbers(ours: pd.Index, theirs: pd.Index, name: str, of: str) -> bool:
     """Whether an unnamed index of whole numbers, which does not match, is just row numbers.
 
     Selecting rows, as cross-validation does, leaves a default index looking like labels.
@@ -104,26 +105,28 @@ def _pass_as_row_numbers(ours: pd.Index, theirs: pd.Index, name: str) -> bool:
         return True
     if min(ours.min(), theirs.min()) > 2 * len(ours):  # no training fold starts so far down
         return False
-    _warn_of_doubt(name, "paired by position, since the numbers do not match")
+    _warn_of_doubt(name, of, "paired by position, since the numbers do not match")
     return True
 
 
-def _warn_of_doubt(name: str, choice: str) -> None:
+def _warn_of_doubt(name: str, of: str, choice: str) -> None:
     warn(
-        f"X and {name} number their rows in different orders, and an unnamed index may hold "
+        f"{of} and {name} number their rows in different orders, and an unnamed index may hold "
         f"subjects or mere row numbers. They were {choice}. For subjects, name the index, as in "
         f"{name}.rename_axis('subject'); for row numbers, pass {name}.to_numpy().",
         LabelWarning,
     )
 
 
-def _refuse_conflicts(values: np.ndarray, first: np.ndarray, labels: pd.Index, name: str) -> None:
+def _refuse_conflicts(
+    values: np.ndarray, first: np.ndarray, labels: pd.Index, name: str, of: str
+) -> None:
     """Rows that share a label can be told apart only by position, so they must agree."""
     flat = values.reshape(len(values), -1)
     differs = ((flat != flat[first]) & ~(pd.isna(flat) & pd.isna(flat[first]))).any(axis=1)
     if differs.any():
         raise ValueError(
-            f"{name} lists the subjects in another order than X, and has different values for "
+            f"{name} lists the subjects in another order than {of}, and has different values for "
             f"the rows of {listing(labels[differs].unique())}, so those cannot be matched. Put "
-            f"{name} in the order of X, or label both by recording."
+            f"{name} in the order of {of}, or label both by recording."
         )

@@ -54,11 +54,11 @@ def take_census(data: Data, groups: np.ndarray | None = None) -> Census:
         return Census(count, mean, scatter)
 
     census = data.sum_blocks(of_block, codes)
-    warn_unobserved(census.count.sum(axis=0), data.axes)
+    warn_unobserved(census.count.sum(axis=0), data.axes, data.name)
     return census
 
 
-def warn_unobserved(count: np.ndarray, axes: Axes) -> None:
+def warn_unobserved(count: np.ndarray, axes: Axes, name: str = "X") -> None:
     """Name the positions along each axis at which ``count`` (of the full shape) is all zero."""
     names = [
         axis.describe(index)
@@ -68,6 +68,6 @@ def warn_unobserved(count: np.ndarray, axes: Axes) -> None:
     if names:
         warn(
             f"No subject was observed at {list_some(names)}. Results there rest on no data; "
-            "drop those positions from X.",
+            f"drop those positions from {name}.",
             UnobservedWarning,
         )

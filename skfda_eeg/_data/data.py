@@ -42,6 +42,7 @@ class Data:
     source: xr.DataArray | None  # the labelled input, with its channels in the fitted order
     rows: Rows
     empty: str = "pass"
+    name: str = "X"  # what messages call it
 
     @property
     def n_subjects(self) -> int:
@@ -73,7 +74,8 @@ class Data:
 
     def load(self) -> np.ndarray:
         """A float64 copy of everything, for methods that need all subjects at once."""
-        check_memory(8 * prod(self.values.shape), "Loading X", "Use fewer subjects or grid points.")
+        size = 8 * prod(self.values.shape)
+        check_memory(size, f"Loading {self.name}", "Use fewer subjects or grid points.")
         return self.stack_blocks(np.asarray)
 
     def apply(
@@ -164,7 +166,7 @@ class Data:
         """Lazy values could not be screened at the gate, so each block is as it loads."""
         if not self.is_lazy:
             return function, rows
-        check = partial(screen, subjects=self.subjects, empty=self.empty)
+        check = partial(screen, subjects=self.subjects, empty=self.empty, name=self.name)
 
         def screened(block: np.ndarray, index: np.ndarray, *others: np.ndarray) -> Any:
             check(block, index)
@@ -173,23 +175,25 @@ class Data:
         return screened, (np.arange(self.n_subjects), *rows)
 
 
-def screen(block: np.ndarray, index: np.ndarray, subjects: Axis, empty: str) -> None:
+def screen(
+    block: np.ndarray, index: np.ndarray, subjects: Axis, empty: str, name: str = "X"
+) -> None:
     """Refuse infinity, and deal with subjects that have no observed value as ``empty`` says."""
     within = tuple(range(1, block.ndim))
     # Both reductions skip NaN, so they give it only for a subject who has nothing else.
     peak = np.maximum(np.fmax.reduce(block, axis=within), -np.fmin.reduce(block, axis=within))
     if np.isinf(peak).any():
         raise ValueError(
-            f"X contains infinity for {subjects.describe(index[np.isinf(peak)][0])}. "
+            f"{name} contains infinity for {subjects.describe(index[np.isinf(peak)][0])}. "
             "Mark values that were not observed with NaN."
         )
     if empty != "pass" and np.isnan(peak).any():
         names = list_some([subjects.describe(row) for row in index[np.isnan(peak)]])
         if empty == "raise":
             raise ValueError(
-                f"X has no observed value for {names}. Leave out subjects with no data."
+                f"{name} has no observed value for {names}. Leave out subjects with no data."
             )
         warn(
-            f"X has no observed value for {names}, whose result reflects no data.",
+            f"{name} has no observed value for {names}, whose result reflects no data.",
             UnobservedWarning,
         )

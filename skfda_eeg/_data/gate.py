@@ -38,6 +38,7 @@ def read_input(
     min_subjects: int = 1,
     min_points: int = 1,
     pass_empty: bool = False,
+    name: str = "X",
 ) -> Data:
     """Check ``X`` and bring its axes into the layout's order. The estimator is only read.
 
@@ -55,6 +56,8 @@ def read_input(
     pass_empty : bool
         Let a subject with no data pass, as signal transformers do. Otherwise such a subject is
         an error in ``fit`` and a warning afterwards.
+    name : str
+        What messages call the argument.
     """
     fitted = None
     if not training:
@@ -68,78 +71,78 @@ def read_input(
 
     if isinstance(X, xr.DataArray):
         source: xr.DataArray | None = X
-        values, found = _read_by_name(X, layout, grids)
+        values, found = _read_by_name(X, layout, grids, name)
         first = X.dims[0]
         subjects = Axis(
             "subject", str(first), len(X), True, _coordinate(X, first), np.arange(len(X))
         )
-        values = _numeric(estimator, values, min_subjects, min_points)
+        values = _numeric(estimator, values, min_subjects, min_points, name)
     else:
         source, free = None, ()
         X = X if training else in_fitted_order(estimator, X)
-        values = _plain_array(estimator, X, fitted, min_subjects, min_points)
-        found = _read_by_position(values.shape, layout, fitted, grids)
+        values = _plain_array(estimator, X, fitted, min_subjects, min_points, name)
+        found = _read_by_position(values.shape, layout, fitted, grids, name)
         subjects = Axis("subject", "subject", len(values), True, None, np.arange(len(values)))
 
     axes = Axes(tuple(found.get(role) or absent_axis(role) for role in layout.roles))
-    _refuse_unused_grids(axes, grids)
+    _refuse_unused_grids(axes, grids, name)
     values = values[(slice(None), *(slice(None) if a.present else None for a in axes.members))]
     empty = "pass" if pass_empty else "raise" if training else "warn"
-    data = Data(values, axes, subjects, source, Rows.of(X), empty)
+    data = Data(values, axes, subjects, source, Rows.of(X), empty, name)
     if fitted is not None:
         data = _match(data, fitted, free)
     if not data.is_lazy and values.dtype.kind == "f":
         for part in block_slices(len(values), prod(values.shape[1:])):
-            screen(values[part], subjects.grid[part], subjects, data.empty)
+            screen(values[part], subjects.grid[part], subjects, data.empty, name)
     return data
 
 
-def _refuse_unused_grids(axes: Axes, grids: dict[str, Any]) -> None:
+def _refuse_unused_grids(axes: Axes, grids: dict[str, Any], name: str) -> None:
     """A grid for an absent axis shows that the caller has other axes in mind than were read."""
-    for role, name in [("curve", "grid"), ("trial", "trial_grid")]:
+    for role, parameter in [("curve", "grid"), ("trial", "trial_grid")]:
         if grids.get(role) is not None and role in axes and not axes[role].present:
             read = ", ".join(axis.role for axis in axes.present)
             raise ValueError(
-                f"{name} is given, but X was read as (subject, {read}) and has no {role} axis. "
-                f"Name the axes in a DataArray, or leave {name} out."
+                f"{parameter} is given, but {name} was read as (subject, {read}) and has no "
+                f"{role} axis. Name the axes in a DataArray, or leave {parameter} out."
             )
 
 
-def _numeric(estimator: Any, values: Any, min_subjects: int, min_points: int) -> Any:
+def _numeric(estimator: Any, values: Any, min_subjects: int, min_points: int, name: str) -> Any:
     if not is_lazy(values):
         values = check_array(
-            values, allow_nd=True, ensure_all_finite=False, estimator=estimator, input_name="X"
+            values, allow_nd=True, ensure_all_finite=False, estimator=estimator, input_name=name
         )
         values = values.astype(float) if values.dtype == object else values
     if values.dtype.kind not in "biuf":
-        raise ValueError(f"X must hold real numbers; got dtype {values.dtype}.")
+        raise ValueError(f"{name} must hold real numbers; got dtype {values.dtype}.")
     if len(values) < min_subjects:
         raise ValueError(
-            f"X has {len(values)} sample(s), and at least {min_subjects} subjects are needed."
+            f"{name} has {len(values)} sample(s), and at least {min_subjects} subjects are needed."
         )
     if 0 in values.shape or values.shape[-1] < min_points:
         raise ValueError(
-            f"X has shape {values.shape}. No axis may be empty, and the last needs at least "
+            f"{name} has shape {values.shape}. No axis may be empty, and the last needs at least "
             f"{min_points} point(s)."
         )
     return values
 
 
 def _plain_array(
-    estimator: Any, X: Any, fitted: Axes | None, min_subjects: int, min_points: int
+    estimator: Any, X: Any, fitted: Axes | None, min_subjects: int, min_points: int, name: str
 ) -> Any:
     first = X[0] if isinstance(X, list | tuple) and X else X
     if type(first).__module__.startswith("mne."):
         raise TypeError(
-            f"X holds an MNE {type(first).__name__}. Convert it with skfda_eeg.io.from_mne."
+            f"{name} holds an MNE {type(first).__name__}. Convert it with skfda_eeg.io.from_mne."
         )
     if isinstance(first, xr.DataArray):
         raise TypeError(
-            "X is a list of DataArrays, whose labels would be lost. Join them with "
-            "xarray.concat(X, 'subject', join='outer')."
+            f"{name} is a list of DataArrays, whose labels would be lost. Join them with "
+            f"xarray.concat({name}, 'subject', join='outer')."
         )
     if isinstance(X, xr.Dataset):
-        raise TypeError(f"X is a Dataset. Pass one of its variables: {list(X.data_vars)}.")
+        raise TypeError(f"{name} is a Dataset. Pass one of its variables: {list(X.data_vars)}.")
     if isinstance(X, np.ma.MaskedArray):
         X = np.ma.filled(X.astype(float), np.nan)
     ndim = X.ndim if hasattr(X, "ndim") else np.asarray(X).ndim
@@ -149,7 +152,7 @@ def _plain_array(
         or ndim > 2
         or (fitted is not None and len(fitted.shape) > 1)
     ):
-        return _numeric(estimator, X, min_subjects, min_points)
+        return _numeric(estimator, X, min_subjects, min_points, name)
     # Tables get scikit-learn's own checks of width and column names.
     values = validate_data(
         estimator if fitted is not None else _blank(estimator),
@@ -168,13 +171,13 @@ def _blank(estimator: Any) -> Any:
 
 
 def _read_by_position(
-    shape: tuple[int, ...], layout: Layout, fitted: Axes | None, grids: dict[str, Any]
+    shape: tuple[int, ...], layout: Layout, fitted: Axes | None, grids: dict[str, Any], name: str
 ) -> dict[str, Axis]:
     options = layout.by_position
     if fitted is not None:
         options = (tuple(axis.role for axis in fitted.present),)
         if shape[1:] != fitted.shape:
-            raise _shape_error(shape[1:], fitted)
+            raise _shape_error(shape[1:], fitted, name)
     for roles in options:
         if len(roles) == len(shape) - 1:
             return {
@@ -182,18 +185,18 @@ def _read_by_position(
                 for role, size in zip(roles, shape[1:], strict=True)
             }
     accepted = " or ".join(f"(subject, {', '.join(roles)})" for roles in options)
-    raise ValueError(f"X has shape {shape}, but its axes must be {accepted}.")
+    raise ValueError(f"{name} has shape {shape}, but its axes must be {accepted}.")
 
 
 def _read_by_name(
-    X: xr.DataArray, layout: Layout, grids: dict[str, Any]
+    X: xr.DataArray, layout: Layout, grids: dict[str, Any], name: str
 ) -> tuple[Any, dict[str, Axis]]:
     accepted = "; ".join(f"{role}: {', '.join(DIMENSION_NAMES[role])}" for role in layout.roles)
     dims: dict[str, list[str]] = {}
     for dim in map(str, X.dims[1:]):
         if ROLE_OF.get(dim) not in layout.roles:
             raise ValueError(
-                f"X has a dimension {dim!r} that this method cannot use. The first dimension "
+                f"{name} has a dimension {dim!r} that this method cannot use. The first dimension "
                 f"holds the subjects, and the accepted names after it are ({accepted}). Rename "
                 "it, select from it or average over it."
             )
@@ -201,11 +204,14 @@ def _read_by_name(
     for role in layout.required:
         if role not in dims:
             raise ValueError(
-                f"X has dimensions {X.dims} and needs a {role} axis after the first, named one "
-                f"of {DIMENSION_NAMES[role]}. To keep a single subject's axis, select with a list."
+                f"{name} has dimensions {X.dims} and needs a {role} axis after the first, named "
+                f"one of {DIMENSION_NAMES[role]}. To keep a single subject's axis, select with a "
+                "list."
             )
     if not dims:
-        raise ValueError(f"X needs an axis after the subjects, with one of the names ({accepted}).")
+        raise ValueError(
+            f"{name} needs an axis after the subjects, with one of the names ({accepted})."
+        )
 
     found = {}
     for role, names in dims.items():
@@ -215,7 +221,9 @@ def _read_by_name(
             flat = make_axis(role, "feature", freqs.size * times.size, None, grids.get(role))
             found[role] = replace(flat, image=(freqs, times))
         elif len(names) > 1:
-            raise ValueError(f"The dimensions {names} of X are both {role} axes. Keep one of them.")
+            raise ValueError(
+                f"The dimensions {names} of {name} are both {role} axes. Keep one of them."
+            )
         elif role == "channel":
             found[role] = channel_axis(X, names[0])
         else:
@@ -247,22 +255,21 @@ def _flat_image(X: xr.DataArray) -> tuple[np.ndarray, np.ndarray] | None:
 
 def _match(data: Data, fitted: Axes, free: tuple[str, ...]) -> Data:
     """Bring labelled axes into the fitted order, and refuse any other difference."""
-    values, source, members = data.values, data.source, []
+    values, source, name, members = data.values, data.source, data.name, []
     for at, (new, old) in enumerate(zip(data.axes.members, fitted.members, strict=True), start=1):
         if new.role in free and new.present == old.present:
             members.append(new)
             continue
         both_labelled = new.labels is not None and old.labels is not None
         if (new.present, new.size) != (old.present, old.size):
-            raise _shape_error(data.axes.shape, fitted, _label_difference(new, old))
+            raise _shape_error(data.axes.shape, fitted, name, _label_difference(new, old, name))
         if new.role in ORDERED:
-            _check_same_grid(new, old)
+            _check_same_grid(new, old, name)
         elif both_labelled and source is not None:
             order = find_labels(old.ticks.tolist(), new.ticks, new.role)
             if (order < 0).any() or len(set(order)) < len(order):
-                raise ValueError(
-                    f"X does not match the data seen in fit.{_label_difference(new, old)}"
-                )
+                difference = _label_difference(new, old, name)
+                raise ValueError(f"{name} does not match the data seen in fit.{difference}")
             if (order != np.arange(new.size)).any():
                 values, source = (
                     values[(slice(None),) * at + (order,)],
@@ -272,39 +279,44 @@ def _match(data: Data, fitted: Axes, free: tuple[str, ...]) -> Data:
     return replace(data, values=values, source=source, axes=Axes(tuple(members)))
 
 
-def _check_same_grid(new: Axis, old: Axis) -> None:
+def _check_same_grid(new: Axis, old: Axis, name: str) -> None:
     pairs = list(zip(new.image, old.image, strict=True)) if new.image and old.image else []
     if new.labels is not None and old.labels is not None:
         pairs.append((new.grid, old.grid))
         if new.labels.dtype.kind in "OU" and not np.array_equal(new.labels, old.labels):
-            raise ValueError(f"The '{new.dim}' labels of X are not those seen in fit, in order.")
+            raise ValueError(
+                f"The '{new.dim}' labels of {name} are not those seen in fit, in order."
+            )
     if {new.dim, old.dim} == {"time", "freq"}:
-        raise ValueError(f"X runs over '{new.dim}', but the data seen in fit ran over '{old.dim}'.")
+        raise ValueError(
+            f"{name} runs over '{new.dim}', but the data seen in fit ran over '{old.dim}'."
+        )
     for now, then in pairs:
         if not same_grid(now, then):
             raise ValueError(
-                f"The '{new.dim}' grid of X ({now[0]:g} to {now[-1]:g}) differs from the one seen "
-                f"in fit ({then[0]:g} to {then[-1]:g}). Interpolate X onto that grid, or fit again."
+                f"The '{new.dim}' grid of {name} ({now[0]:g} to {now[-1]:g}) differs from the "
+                f"one seen in fit ({then[0]:g} to {then[-1]:g}). Interpolate {name} onto that "
+                "grid, or fit again."
             )
 
 
-def _label_difference(new: Axis, old: Axis) -> str:
+def _label_difference(new: Axis, old: Axis, name: str) -> str:
     if new.labels is None or old.labels is None or new.role in ORDERED:
         return ""
     lacking = old.labels[find_labels(old.labels.tolist(), new.labels, new.role) < 0].tolist()
     unknown = new.labels[find_labels(new.labels.tolist(), old.labels, new.role) < 0].tolist()
     return (
         f" Along '{new.dim}' it lacks {lacking} and has the unknown {unknown}. "
-        f"X.reindex({new.dim}=model.axes_['{new.role}'].labels) marks the former as not "
+        f"{name}.reindex({new.dim}=model.axes_['{new.role}'].labels) marks the former as not "
         "observed and drops the latter."
     )
 
 
-def _shape_error(shape: tuple[int, ...], fitted: Axes, detail: str = "") -> ValueError:
+def _shape_error(shape: tuple[int, ...], fitted: Axes, name: str, detail: str = "") -> ValueError:
     names = ", ".join(axis.dim for axis in fitted.present)
     if shape == fitted.shape[1:]:
-        detail += " If X is one subject, keep its first axis, as in X[[0]]."
+        detail += f" If {name} is one subject, keep its first axis, as in {name}[[0]]."
     return ValueError(
-        f"Each subject in X has shape {shape}, but the model was fitted on shape {fitted.shape} "
-        f"over ({names}).{detail}"
+        f"Each subject in {name} has shape {shape}, but the model was fitted on shape "
+        f"{fitted.shape} over ({names}).{detail}"
     )

@@ -11,14 +11,33 @@ import pandas as pd
 from scipy.sparse import issparse
 from sklearn.utils.validation import validate_data
 
+from .._checks import require
+from .._data import Rows, align
+from .._data.tables import as_pandas, in_fitted_order
 from .._messages import list_some, warn
+from .._numerics.eigen import RANK_TOLERANCE
+
+# A column with less than this part in a direction that the design lacks is not named as its cause.
+_INVOLVED = 1e-3
+
+
+def match_covariates(X: Any, rows: Rows) -> Any:
+    """``X`` in the order of the ``rows`` of ``y``, or the coordinates of ``y`` that it names."""
+    names = [X] if isinstance(X, str) else X
+    if not (isinstance(names, list | tuple) and names and all(isinstance(n, str) for n in names)):
+        return align(X, rows, "X", of="y")
+    unknown = [name for name in names if rows.find(name) is None]
+    if unknown:
+        raise ValueError(
+            f"X names the covariate {unknown[0]!r}, but the coordinates on the first dimension of "
+            f"y are {list(rows.coords or ())}. Add it with y.assign_coords, or pass a table as X."
+        )
+    return pd.DataFrame({name: rows.column(name) for name in names})
 
 
 def read_table(estimator: Any, X: Any, reset: bool) -> pd.DataFrame:
     """Check the covariates as scikit-learn does, keeping a DataFrame's categorical columns."""
-    known = [] if reset else list(getattr(estimator, "feature_names_in_", []))
-    if isinstance(X, pd.DataFrame) and set(X.columns) == set(known):
-        X = X[known]
+    X = as_pandas(X) if reset else in_fitted_order(estimator, as_pandas(X))
     if isinstance(X, pd.DataFrame) and X.size:
         validate_data(estimator, X, reset=reset, skip_check_array=True)
         table = X.infer_objects()
@@ -105,11 +124,12 @@ class Design:
 
     def at(self, values: Mapping[str, Any]) -> np.ndarray:
         """One standardised row, with the covariates that are not named at their means."""
-        if not isinstance(values, Mapping) or any(np.ndim(value) for value in values.values()):
-            raise ValueError(
-                f"Give one value for each of some covariates among {list(self.levels)}, as a "
-                f"dict; got {values!r}."
-            )
+        require(
+            isinstance(values, Mapping) and not any(map(np.ndim, values.values())),
+            "The covariates' values",
+            f"a dict with one value for each of some among {list(self.levels)}",
+            values,
+        )
         return self.standardise(self.encode(pd.DataFrame(dict(values), index=[0])))[0]
 
     def standardise(self, values: np.ndarray) -> np.ndarray:
@@ -123,10 +143,10 @@ class Design:
         It is the identity unless columns are collinear, which gives a warning.
         """
         values, vectors = np.linalg.eigh(matrix.T @ matrix)
-        lost = values < 1e-8 * values[-1]
+        lost = values < RANK_TOLERANCE * values[-1]
         if not lost.any():
             return np.eye(len(values))
-        involved = np.linalg.norm(vectors[self.intercept :, lost], axis=1) > 1e-3
+        involved = np.linalg.norm(vectors[self.intercept :, lost], axis=1) > _INVOLVED
         names = [repr(name) for name, flag in zip(self.names, involved, strict=True) if flag]
         warn(
             f"The covariates {list_some(names, 10)} are collinear"

@@ -5,14 +5,15 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.exceptions import UndefinedMetricWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._checks import check_choice, check_count, check_flag
-from .._data import check_memory
-from .._messages import warn
+from .._data import Roster, check_memory, read_weights
+from .._messages import SmallSampleWarning, silenced, warn
 from .._numerics.mcmc.chains import Sampler
 from .._numerics.region.draws import RegionDraws
 from .._numerics.region.model import RegionPrior
@@ -24,7 +25,7 @@ from .._numerics.splines import SplineBasis
 from ._chains import label_draws
 from ._covariates import Design, read_table
 from ._region_results import RegionResults
-from ._regional_curves import CurveReader, measure_regions, reduce_curves
+from ._regional_curves import CurveReader, measure_regions, read_study, reduce_curves
 from ._settings import read_prior
 
 __all__ = ["BayesRegionRegressor"]
@@ -177,10 +178,11 @@ class BayesRegionRegressor(MultiOutputMixin, RegressorMixin, RegionResults):
         self
         """
         prior = self._check_parameters()
-        self.__dict__.pop("draws_", None)  # a refit that fails must not leave a mixture of two fits
-        table = read_table(self, X, reset=True)
         self._reader = CurveReader(self.grid)
-        data = self._reader.fit(y, table)
+        study = read_study(self, self._reader, X, y, training=True)
+        table, data, people = study.table, study.data, study.rows.people
+        people.warn_if_repeated(type(self).__name__, "Regress each person's mean or difference.")
+        self._people, self._roster = people.codes, Roster.of(study.rows, data.signatures())
         self.axes_, grid = data.axes, data.axes["curve"].grid
         self._design = Design.of(table, bool(self.fit_intercept))
         design = self._design.standardise(self._design.encode(table))
@@ -216,10 +218,9 @@ class BayesRegionRegressor(MultiOutputMixin, RegressorMixin, RegionResults):
         ndarray of shape (subject, channel, curve)
         """
         check_is_fitted(self, "draws_")
-        columns = self._design.encode(read_table(self, X, reset=False))
-        return self.intercept_ + np.tensordot(columns, self.coef_, axes=1)
+        return self._predict(read_table(self, X, reset=False))
 
-    def score(self, X: Any, y: Any) -> float:  # type: ignore[override]
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Compute R² over all observed points, against the mean of ``y`` at each point.
 
         The priors give nearly the same means, so compare them with
@@ -229,22 +230,30 @@ class BayesRegionRegressor(MultiOutputMixin, RegressorMixin, RegionResults):
         ----------
         X, y
             Covariates and curves, as in ``fit``.
+        sample_weight : array-like of shape (subject,), optional
+            Matched by label, or else in the order of ``y``.
 
         Returns
         -------
         float
             NaN, with a warning, if ``y`` does not vary between subjects.
         """
-        predicted = self.predict(X)
-        curves = self._reader.read(y, read_table(self, X, reset=False)).load()
-        observed = ~np.isnan(curves)
-        mean = np.nansum(curves, axis=0) / np.maximum(observed.sum(axis=0), 1)
-        total = np.nansum((curves - mean) ** 2)
+        study = self._read_held_out(X, y)
+        with silenced(SmallSampleWarning):  # only their ratios matter here
+            weights = read_weights(sample_weight, study.rows)[:, None, None]
+        curves = study.data.load()
+        predicted = self._predict(study.table).reshape(curves.shape)
+        counts = np.sum(weights * ~np.isnan(curves), axis=0)
+        mean = np.nansum(weights * curves, axis=0) / np.where(counts > 0, counts, 1)
+        total = np.nansum(weights * (curves - mean) ** 2)
         if not total > 0:
             message = "R² is undefined, since y does not vary between these subjects."
             warn(message, UndefinedMetricWarning)
             return np.nan
-        return float(1 - np.nansum((curves - predicted.reshape(curves.shape)) ** 2) / total)
+        return float(1 - np.nansum(weights * (curves - predicted) ** 2) / total)
+
+    def _predict(self, table: pd.DataFrame) -> np.ndarray:
+        return self.intercept_ + np.tensordot(self._design.encode(table), self.coef_, axes=1)
 
     def _check_parameters(self) -> RegionPrior:
         check_choice("prior", self.prior, list(_SAMPLERS))

@@ -10,15 +10,15 @@ import xarray as xr
 from sklearn.utils.validation import check_is_fitted
 
 from .._checks import check_band, check_count
-from .._data import Axes, Axis, Data, check_memory
+from .._data import Axes, Axis, Roster, check_memory
 from .._numerics.bands import band_limits
 from .._numerics.region.draws import RegionDraws, condition_subjects
 from .._numerics.region.statistics import RegionStatistics
 from .._numerics.resampling import make_rng
 from .._numerics.threads import single_thread
 from ._chains import SamplingEstimator
-from ._covariates import Design, read_table
-from ._regional_curves import CurveReader, reduce_curves
+from ._covariates import Design
+from ._regional_curves import CurveReader, Study, read_study, reduce_curves
 
 Levels = float | Sequence[float]
 
@@ -38,6 +38,8 @@ class RegionResults(SamplingEstimator):
     _offset: np.ndarray
     _scale: np.ndarray
     _training: tuple[Axis, np.ndarray, RegionStatistics]
+    _people: np.ndarray | None = None  # each training row's person
+    _roster: Roster | None = None
 
     def coef_function(
         self, level: Levels = 0.95, kind: str = "simultaneous", *, across_channels: bool = False
@@ -159,7 +161,8 @@ class RegionResults(SamplingEstimator):
         ndarray or DataArray
             Shaped and labelled like ``y``.
         """
-        data, design, statistics = self._read(X, y)
+        study = self._read(X, y)
+        data, (design, statistics) = study.data, self._reduce(study)
         check_memory(8.0 * prod(data.values.shape), "The fitted curves", "Pass fewer subjects.")
         draws, zeros = self._posterior.spaced(_PREDICTION_DRAWS), np.zeros(statistics.cross.shape)
         with single_thread():
@@ -191,7 +194,8 @@ class RegionResults(SamplingEstimator):
             ``noise_variance`` (draw, channel).
         """
         check_count("n_draws", n_draws)
-        data, design, statistics = self._read(X, y)
+        study = self._read(X, y)
+        data, (design, statistics) = study.data, self._reduce(study)
         draws, rng = self._posterior.spaced(n_draws), make_rng(random_state)
         shape = (len(draws), data.n_subjects, *self.axes_.shape)
         check_memory(16.0 * prod(shape), f"Fits of shape {shape}", "Pass fewer subjects at a time.")
@@ -219,12 +223,15 @@ class RegionResults(SamplingEstimator):
         Returns
         -------
         DataArray of shape (chain, draw, subject)
+            Where people have several rows, the coordinate ``person`` numbers them.
         """
         check_is_fitted(self, "draws_")
         subjects, design, statistics = self._training
+        people = self._people
         if X is not None or y is not None:
-            data, design, statistics = self._read(X, y)
-            subjects = data.subjects
+            study = self._read_held_out(X, y)
+            subjects, people = study.data.subjects, study.rows.people.codes
+            design, statistics = self._reduce(study)
         zeros = np.zeros(statistics.cross.shape)
         with single_thread():
             densities = [
@@ -235,14 +242,26 @@ class RegionResults(SamplingEstimator):
         values = np.reshape(densities, (*map(len, coords.values()), -1))
         values -= statistics.counts @ np.log(self._scale)
         coords["subject"] = subjects.ticks
-        return xr.DataArray(values, coords, list(coords), name="log_likelihood")
+        result = xr.DataArray(values, coords, list(coords), name="log_likelihood")
+        if people is None or len(set(people)) == len(people):
+            return result
+        return result.assign_coords(person=("subject", people))
 
-    def _read(self, X: Any, y: Any) -> tuple[Data, np.ndarray, RegionStatistics]:
+    def _read(self, X: Any, y: Any) -> Study:
         check_is_fitted(self, "draws_")
-        table = read_table(self, X, reset=False)
-        data = self._reader.read(y, table)
-        design = self._design.standardise(self._design.encode(table))
-        return data, design, reduce_curves(data, self.basis_, self._offset, self._scale)
+        return read_study(self, self._reader, X, y, training=False)
+
+    def _read_held_out(self, X: Any, y: Any) -> Study:
+        """``_read`` for a score, which other recordings of the training people would flatter."""
+        study = self._read(X, y)
+        if self._roster is not None:
+            self._roster.check(study.rows, study.data.signatures)
+        return study
+
+    def _reduce(self, study: Study) -> tuple[np.ndarray, RegionStatistics]:
+        """The design matrix and the statistics of the curves, standardised as in ``fit``."""
+        design = self._design.standardise(self._design.encode(study.table))
+        return design, reduce_curves(study.data, self.basis_, self._offset, self._scale)
 
     def _coords(self) -> dict[str, np.ndarray]:
         return {axis.dim: axis.ticks for axis in self.axes_.present}

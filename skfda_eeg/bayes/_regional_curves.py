@@ -1,18 +1,28 @@
 """The response of the regional regression: its reading, its units and its statistics."""
 
-import re
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from .._base import Estimator
-from .._data import Axes, Data, Layout, read_input, take_census
+from .._data import Axes, Data, Layout, Rows, read_input, take_census
 from .._messages import list_some, warn
 from .._numerics.region.statistics import RegionStatistics, region_statistics
+from ._covariates import match_covariates, read_table
 
 _LAYOUT = Layout(("channel", "curve"), (("curve",), ("channel", "curve")))
+_ROUNDING = 1e-13  # a spread below this share of the mean is rounding error
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """Covariates and curves, both in the order of ``y``, and whose rows they are."""
+
+    table: pd.DataFrame
+    data: Data
+    rows: Rows  # those of y, or those of X if only that names people
 
 
 class CurveReader(Estimator):
@@ -23,44 +33,41 @@ class CurveReader(Estimator):
     def __init__(self, grid: Any = None) -> None:
         self.grid = grid
 
-    def fit(self, y: Any, table: pd.DataFrame) -> Data:
+    def fit(self, y: Any) -> Data:
         """Read the training curves, and record their axes."""
-        return self.read(y, table, reset=True)
+        self.is_scalar_ = y.ndim == 1
+        return self._read_training(_as_curves(y), _LAYOUT, min_subjects=2, name="y")
 
-    def read(self, y: Any, table: pd.DataFrame, reset: bool = False) -> Data:
-        """Check the curves, and that they belong to the rows of the covariates."""
-        if y is None:
-            raise ValueError("This requires y to be passed, but the target y is None.")
-        y = y if hasattr(y, "ndim") else np.asarray(y)
-        if reset:
-            self.is_scalar_ = y.ndim == 1
-        if y.ndim == 1:
-            y = np.asarray(y)[:, None]
-        try:
-            data = (
-                self._read_training(y, _LAYOUT, min_subjects=2)
-                if reset
-                else read_input(self, y, _LAYOUT, training=False)
-            )
-        except ValueError as error:
-            error.args = (re.sub(r"\bX\b", "y", str(error)),)
-            raise
-        if data.n_subjects != len(table):
-            raise ValueError(
-                f"X and y have inconsistent numbers of samples: covariates for {len(table)} "
-                f"subjects, and curves for {data.n_subjects}."
-            )
-        if isinstance(y, xr.DataArray) and not pd.api.types.is_numeric_dtype(table.index):
-            _check_same_order(list(table.index), list(data.subjects.ticks))
-        return data
+    def read(self, y: Any) -> Data:
+        """Read curves on the axes seen in ``fit``."""
+        return read_input(self, _as_curves(y), _LAYOUT, training=False, name="y")
 
 
-def _check_same_order(rows: list[Any], subjects: list[Any]) -> None:
-    if rows != subjects and set(rows) == set(subjects):
+def read_study(model: Any, reader: CurveReader, X: Any, y: Any, training: bool) -> Study:
+    """Check the covariates and the curves, and pair them by their labels."""
+    if y is None:
+        raise ValueError("This requires y to be passed, but the target y is None.")
+    y = y if hasattr(y, "ndim") else np.asarray(y)
+    rows = Rows.of(y)
+    X = match_covariates(X, rows)
+    table = read_table(model, X, reset=training)
+    data = reader.fit(y) if training else reader.read(y)
+    if data.n_subjects != len(table):
         raise ValueError(
-            "X and y name the same subjects in different orders, and rows are paired by "
-            "position. Reorder X with X.loc[labels of y]."
+            f"X and y have inconsistent numbers of samples: covariates for {len(table)} "
+            f"subjects, and curves for {data.n_subjects}."
         )
+    # Rows that y merely labels, as by file, may still be one person's according to X.
+    return Study(table, data, min(rows, Rows.of(X), key=_count_of_people))
+
+
+def _as_curves(y: Any) -> Any:
+    """One number for each subject is a curve of one point."""
+    return np.asarray(y)[:, None] if y.ndim == 1 else y
+
+
+def _count_of_people(rows: Rows) -> float:
+    return np.inf if rows.person_index is None else rows.people.count
 
 
 def measure_regions(data: Data, centre: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -77,7 +84,7 @@ def measure_regions(data: Data, centre: bool) -> tuple[np.ndarray, np.ndarray]:
         )
     offset = (count * mean).sum(axis=1) / totals * centre
     spread = np.sqrt((scatter + count * (mean - offset[:, None]) ** 2).sum(axis=1) / totals)
-    varies = spread > 1e-13 * np.abs(offset)
+    varies = spread > _ROUNDING * np.abs(offset)
     if not varies.all():
         where = list_some([axis.describe(j) for j in np.flatnonzero(~varies)])
         warn(

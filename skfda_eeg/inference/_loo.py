@@ -6,16 +6,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from joblib import Parallel, delayed
 from scipy.special import logsumexp
 from sklearn.base import clone
 from tqdm import tqdm
 
-from .._data import take_rows
+from .._checks import check_flag
+from .._data import People, Rows
 from .._messages import warn
 from .._steps import BAYESIAN, find_step
+from ._bayes_input import in_one_order, some_rows
 
 __all__ = ["LeaveOneOut", "compare_loo", "log_density_scorer", "loo"]
+
+_LEAST_DRAWS = 100
+_HIGHEST_PARETO_K = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,12 +63,12 @@ def loo(
     It uses ArviZ's Pareto-smoothed importance sampling [1]_ on likelihoods from which the
     subject's own curves are integrated out. The estimate is too high for a subject whose Pareto k
     exceeds 0.7 (less, with fewer than 2,200 draws), and a warning counts those. Expect many where
-    parameters outnumber subjects.
+    parameters outnumber subjects. All rows of one person are left out together.
 
     Parameters
     ----------
     model : estimator
-        A fitted Bayesian model, or a Pipeline that ends in one.
+        A fitted Bayesian model, or a Pipeline or search that holds one.
     X, y : optional
         The data that it was fitted to, in the same order. Only ``refit`` needs them.
     refit : bool, default=False
@@ -93,29 +99,37 @@ def loo(
     """
     from arviz_stats.base import array_stats
 
+    check_flag("refit", refit)
     if refit and X is None:
         raise ValueError("refit=True needs the training data: loo(model, X, y, refit=True).")
-    labelled = find_step(model, *BAYESIAN).model.log_likelihood()
-    values = labelled.values.transpose(2, 0, 1)  # (subject, chain, draw)
-    count = values[0].size
-    if count < 100:
-        raise ValueError(f"loo needs at least 100 draws in all, and the model has {count}.")
-    within = logsumexp(values, axis=(1, 2)) - np.log(count)
+    step = find_step(model, *BAYESIAN)
+    labelled = step.model.log_likelihood()
+    by_row, people = labelled.values.transpose(2, 0, 1), _people_of(labelled)
+    count = by_row[0].size
+    if count < _LEAST_DRAWS:
+        raise ValueError(
+            f"loo needs at least {_LEAST_DRAWS} draws in all, and the model has {count}."
+        )
     if X is not None:
-        again = _log_densities(model, X, y)
-        if again.shape != within.shape or not np.allclose(again, within):
+        X = in_one_order(step, X, y)
+        again = _log_likelihood(model, X, y)
+        if again.shape != by_row.shape or not np.allclose(again, by_row):
             raise ValueError("X and y must be the data that the model was fitted to, in order.")
+        named = Rows.of(X).people
+        people = named if named.count < people.count and len(named.codes) == len(again) else people
 
+    values = people.sum(by_row)  # (person, chain, draw)
+    within = _over_draws(values)
     likelihood = np.exp(values - values.max(axis=(1, 2), keepdims=True))
     efficiency = np.mean(array_stats.ess(likelihood, method="mean")) / count
     elpd, pareto_k, _ = array_stats.loo(values, r_eff=float(min(efficiency, 1.0)))
-    limit = min(1 - 1 / np.log10(count), 0.7)
+    limit = min(1 - 1 / np.log10(count), _HIGHEST_PARETO_K)
     doubtful = ~(pareto_k <= limit)
     if refit:
-        rows = np.flatnonzero(doubtful)
-        jobs = (delayed(_held_out)(clone(model), X, y, row, len(values)) for row in rows)
+        left_out, template = np.flatnonzero(doubtful), getattr(model, "best_estimator_", model)
+        jobs = (delayed(_held_out)(clone(template), X, y, people.codes == at) for at in left_out)
         results = Parallel(n_jobs=n_jobs, return_as="generator")(jobs)
-        elpd[rows] = list(tqdm(results, "Refitting", len(rows), disable=not verbose))
+        elpd[left_out] = list(tqdm(results, "Refitting", len(left_out), disable=not verbose))
     elif doubtful.any():
         warn(
             f"Pareto k exceeds {limit:.2f} for {doubtful.sum()} of {len(values)} subjects, so elpd "
@@ -129,7 +143,7 @@ def loo(
             "reliable": ~doubtful | refit,
             "refitted": doubtful & refit,
         },
-        index=pd.Index(labelled[labelled.dims[-1]].values, name="subject"),
+        index=pd.Index(people.labels, name="subject"),
     )
     unreliable = int((~pointwise["reliable"]).sum())
     return LeaveOneOut(
@@ -174,7 +188,7 @@ def log_density_scorer(model: Any, X: Any, y: Any = None) -> float:
     Parameters
     ----------
     model : estimator
-        A fitted Bayesian model, or a Pipeline that ends in one.
+        A fitted Bayesian model, or a Pipeline or search that holds one.
     X, y
         Held-out subjects, as ``fit`` takes them.
 
@@ -183,22 +197,33 @@ def log_density_scorer(model: Any, X: Any, y: Any = None) -> float:
     float
         Higher is better.
     """
-    return float(_log_densities(model, X, y).mean())
+    return float(_over_draws(_log_likelihood(model, X, y)).mean())
 
 
-def _log_densities(model: Any, X: Any, y: Any) -> np.ndarray:
+def _people_of(log_likelihood: xr.DataArray) -> People:
+    """Whose rows the densities are. A person goes by the label of their first row."""
+    labels = log_likelihood[log_likelihood.dims[-1]].values
+    has_people = "person" in log_likelihood.coords
+    codes = pd.factorize(log_likelihood["person"].values if has_people else labels)[0]
+    return People(codes, labels[np.unique(codes, return_index=True)[1]])
+
+
+def _log_likelihood(model: Any, X: Any, y: Any) -> np.ndarray:
+    """(row, chain, draw), through any earlier steps of a Pipeline."""
     step = find_step(model, *BAYESIAN)
-    model, X = step.model, step.receives(X)
-    values = model.log_likelihood(X, y).values
-    return logsumexp(values, axis=(0, 1)) - np.log(values[..., 0].size)
+    return step.model.log_likelihood(step.receives(X), y).values.transpose(2, 0, 1)
 
 
-def _held_out(model: Any, X: Any, y: Any, row: int, n_subjects: int) -> float:
-    others, alone = (
-        [None if part is None else take_rows(part, rows) for part in (X, y)]
-        for rows in (np.delete(np.arange(n_subjects), row), np.array([row]))
-    )
-    return log_density_scorer(model.fit(*others), *alone)
+def _over_draws(values: np.ndarray) -> np.ndarray:
+    """The log of the mean density, over the chains and draws in the last two axes."""
+    return logsumexp(values, axis=(-2, -1)) - np.log(values.shape[-2] * values.shape[-1])
+
+
+def _held_out(model: Any, X: Any, y: Any, is_theirs: np.ndarray) -> float:
+    """The log density of one person's rows, under a fit to everybody else."""
+    model.fit(*some_rows(X, y, np.flatnonzero(~is_theirs)))
+    by_row = _log_likelihood(model, *some_rows(X, y, np.flatnonzero(is_theirs)))
+    return float(_over_draws(by_row.sum(axis=0)))
 
 
 def _error_of_sum(values: np.ndarray) -> float:

@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import stats
-from sklearn.utils.validation import check_consistent_length, check_is_fitted
+from sklearn.base import is_regressor
 
-from .._checks import check_band, check_choice, check_count
-from .._data import take_rows
+from .._checks import check_band, check_choice, check_count, check_number
+from .._data import Rows
+from .._data.results import interval_dataset
 from .._numerics.bands import band_limits
 from .._numerics.resampling import RandomState, make_rng
 from .._steps import BAYESIAN, find_step
+from ._bayes_input import in_one_order, some_rows
 
 __all__ = ["predictive_band", "residual_test"]
 
@@ -39,7 +41,7 @@ def predictive_band(
     Parameters
     ----------
     model : estimator
-        A fitted Bayesian model, or a Pipeline that ends in one.
+        A fitted Bayesian model, or a Pipeline or search that holds one.
     X, y
         Subjects, as ``fit`` takes them. They need not be the training ones.
     level : float, default=0.95
@@ -83,8 +85,8 @@ def predictive_band(
         )
         count = observed.count(along)
         coverage = ((lower <= observed) & (observed <= upper)).sum(along) / count.where(count > 0)
-        limits = {"estimate": fitted.mean("draw"), "lower": lower, "upper": upper}
-        parts.append(xr.Dataset({"observed": observed, **limits, "coverage": coverage}))
+        others = {"observed": observed, "coverage": coverage}
+        parts.append(interval_dataset(fitted.mean("draw"), lower, upper, level, kind, **others))
     return xr.concat(parts, "subject").assign_coords(level=level)
 
 
@@ -110,7 +112,7 @@ def residual_test(
     Parameters
     ----------
     model : estimator
-        A fitted Bayesian model, or a Pipeline that ends in one.
+        A fitted Bayesian model, or a Pipeline or search that holds one.
     X, y
         Subjects, as ``fit`` takes them.
     by : {"channel", "subject"}, default="channel"
@@ -136,8 +138,7 @@ def residual_test(
     """
     check_choice("by", by, ("channel", "subject"))
     check_count("n_bins", n_bins, 2)
-    if not 0 < quantile < 1:
-        raise ValueError(f"quantile must lie between 0 and 1; got {quantile!r}.")
+    check_number("quantile", quantile, 0, 1, closed="neither")
     edges, parts = stats.norm.ppf(np.arange(1, n_bins + 1) / n_bins), []
     for fits, along in _sample_in_turn(model, X, y, n_draws, make_rng(random_state)):
         residuals = (fits["observed"] - fits["fitted"]) / fits["noise_variance"] ** 0.5
@@ -177,15 +178,12 @@ def _sample_in_turn(
     """Yield ``sample_fits`` of a few subjects at a time, and the dimensions along one curve."""
     check_count("n_draws", n_draws, 2)
     step = find_step(model, *BAYESIAN)
-    model, X = step.model, step.receives(X)
-    check_is_fitted(model, "draws_")
-    check_consistent_length(X, y)
+    model, X = step.model, step.receives(in_one_order(step, X, y))
     along = [axis.dim for axis in model.axes_.present if axis.role != "channel"]
-    count, size = np.shape(X)[0], max(_VALUES_AT_ONCE // (n_draws * prod(model.axes_.shape)), 1)
-    curves = y if isinstance(y, xr.DataArray) else X
+    curves = y if is_regressor(model) else X
+    count, size = Rows.of(curves).size, _VALUES_AT_ONCE // (n_draws * prod(model.axes_.shape)) or 1
     is_labelled = isinstance(curves, xr.DataArray) and curves.dims[0] in curves.coords
     for start in range(0, count, size):
         rows = np.arange(start, min(start + size, count))
-        given = (None if part is None else take_rows(part, rows) for part in (X, y))
-        fits = model.sample_fits(*given, n_draws=n_draws, random_state=rng)
+        fits = model.sample_fits(*some_rows(X, y, rows), n_draws=n_draws, random_state=rng)
         yield fits if is_labelled else fits.assign_coords(subject=rows), along

@@ -215,9 +215,8 @@ def test_new_data_must_match(model, data):
         model.predict(X.assign(group="D"))
     with pytest.raises(ValueError, match="age"):
         model.predict(X[["group"]])
-    names = [f"P{row}" for row in range(30)]
-    with pytest.raises(ValueError, match="different orders"):
-        model.score(X.set_axis(names[::-1]), y.assign_coords(subject=names))
+    with pytest.raises(ValueError, match="Each subject in y has shape"):
+        model.score(X, y.values[..., 1:])
 
 
 @pytest.mark.parametrize("prior", PRIORS)
