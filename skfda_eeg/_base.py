@@ -8,7 +8,12 @@ from math import prod
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.base import (
+    BaseEstimator,
+    ClassNamePrefixFeaturesOutMixin,
+    OneToOneFeatureMixin,
+    TransformerMixin,
+)
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -130,12 +135,21 @@ class SignalTransformer(TransformerMixin, Estimator, auto_wrap_output_keys=None)
         """Do nothing, so that ``Pipeline.set_output`` passes over this step."""
         return self
 
-    def get_feature_names_out(self, input_features: Any = None) -> None:
-        """Return None, so that a Pipeline's next step goes by its own names.
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray | None:
+        """Name the columns of the output, if it is a table with a row per subject.
 
-        The output is an array of curves, not a table of named columns.
+        An output with more axes has no columns. It gives None, so that a Pipeline's next step
+        goes by its own names.
         """
         check_is_fitted(self, "axes_")
+        if len(self.axes_.shape) > 1:
+            return None
+        names = self._column_names(OneToOneFeatureMixin.get_feature_names_out(self, input_features))
+        return None if names is None else np.asarray(names, dtype=object)
+
+    def _column_names(self, input_names: np.ndarray) -> Any:
+        """The names of what becomes of a table's columns; None if that has more axes."""
+        return input_names
 
 
 class ScoreTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):

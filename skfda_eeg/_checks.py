@@ -68,6 +68,12 @@ def check_positive(name: str, value: Any, unit: str = "") -> None:
     require(is_number(value) and value > 0, name, expected, value)
 
 
+def check_n_jobs(value: Any) -> None:
+    """Raise unless ``value`` is a number of workers as joblib takes it."""
+    valid = value is None or (is_count(value) and value != 0)
+    require(valid, "n_jobs", "None or a whole number other than 0, with -1 for every core", value)
+
+
 def check_level(level: Any, name: str = "level") -> None:
     """Refuse a level that no interval can have."""
     if not (is_number(level) and 0 < level < 1):

@@ -144,6 +144,8 @@ def test_absent_channel_is_named(use):
 
 
 def test_another_length_gives_both_shapes(use):
+    if use.case.name == "BandFilter":
+        pytest.skip("a filter takes any length")
     short = use.X.values[..., :-1]
     with pytest.raises(ValueError) as error:
         use.numbers(short)

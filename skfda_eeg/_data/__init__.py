@@ -9,7 +9,7 @@ from .gate import read_input
 from .memory import check_memory
 from .roster import Roster
 from .rows import People, Rows, take_people, take_rows
-from .sample_rate import sampling_rate
+from .sample_rate import check_same_rate, sampling_rate
 from .targets import encode_groups, read_column, read_labels, read_scores, read_weights
 
 __all__ = [
@@ -25,6 +25,7 @@ __all__ = [
     "Rows",
     "align",
     "check_memory",
+    "check_same_rate",
     "encode_groups",
     "pick_channels",
     "read_column",

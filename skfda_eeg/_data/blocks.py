@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._extras import import_extra
+from .._numerics.threads import single_thread
 
 BLOCK_BYTES = 2**23
 _FAN_IN = 4
@@ -83,12 +84,16 @@ def sum_and_stack(values: Any, function: Callable[..., Any], *rows: np.ndarray) 
 
 def apply(
     values: Any,
-    function: Callable[..., np.ndarray],
+    function: Callable[..., Any],
     shape: tuple[int, ...],
     dtype: Any,
     *rows: np.ndarray,
+    fills: bool = False,
 ) -> Any:
-    """Map each subject to an array of ``shape``; the result is lazy if ``values`` is."""
+    """Map each subject to an array of ``shape``; the result is lazy if ``values`` is.
+
+    A function that ``fills`` gets its part of the result as a last argument, which spares a copy.
+    """
     if is_lazy(values):
         values = _whole_subjects(values)
         # A chunk that grows, as signals do into power, is split so that the result's fit too.
@@ -98,7 +103,8 @@ def apply(
 
         def on_chunk(chunk: np.ndarray, block_info: Any = None) -> np.ndarray:
             start, stop = block_info[0]["array-location"][0]
-            return _fill(chunk, function, shape, dtype, [row[start:stop] for row in rows])
+            with single_thread():  # Dask has the other cores
+                return _fill(chunk, function, shape, dtype, [r[start:stop] for r in rows], fills)
 
         return values.map_blocks(
             on_chunk,
@@ -108,19 +114,24 @@ def apply(
             meta=np.empty((0,) * (len(shape) + 1), dtype),
             name=f"apply-{_token()}",
         )
-    return _fill(values, function, shape, dtype, rows)
+    return _fill(values, function, shape, dtype, rows, fills)
 
 
 def _fill(
     values: np.ndarray,
-    function: Callable[..., np.ndarray],
+    function: Callable[..., Any],
     shape: tuple[int, ...],
     dtype: Any,
     rows: Sequence[np.ndarray],
+    fills: bool,
 ) -> np.ndarray:
     result = np.empty((len(values), *shape), dtype)
     for part in block_slices(len(values), max(prod(values.shape[1:]), prod(shape))):
-        result[part] = function(_load(values[part]), *(row[part] for row in rows))
+        given = _load(values[part]), *(row[part] for row in rows)
+        if fills:
+            function(*given, result[part])
+        else:
+            result[part] = function(*given)
     return result
 
 

@@ -80,12 +80,16 @@ class Data:
 
     def apply(
         self,
-        function: Callable[..., np.ndarray],
+        function: Callable[..., Any],
         shape: tuple[int, ...],
         *rows: np.ndarray,
         dtype: Any = np.float64,
+        fills: bool = False,
     ) -> Any:
-        """Map each subject to an array of ``shape``, lazily if the input is lazy."""
+        """Map each subject to an array of ``shape``, lazily if the input is lazy.
+
+        A function that ``fills`` writes into its last argument, and returns nothing.
+        """
         if not self.is_lazy:
             check_memory(
                 np.dtype(dtype).itemsize * self.n_subjects * prod(shape),
@@ -93,7 +97,7 @@ class Data:
                 "Ask for fewer points, or pass a lazy DataArray: X.chunk({X.dims[0]: 1}).",
             )
         function, rows = self._screened(function, rows)
-        return blocks.apply(self.values, function, shape, dtype, *rows)
+        return blocks.apply(self.values, function, shape, dtype, *rows, fills=fills)
 
     def coordinates(self, role: str = "subject") -> dict[str, np.ndarray]:
         """The coordinates that run along one axis alone, by name."""
@@ -180,6 +184,9 @@ def screen(
 ) -> None:
     """Refuse infinity, and deal with subjects that have no observed value as ``empty`` says."""
     within = tuple(range(1, block.ndim))
+    with np.errstate(all="ignore"):
+        if np.isfinite(block.sum()):  # complete data take one pass
+            return
     # Both reductions skip NaN, so they give it only for a subject who has nothing else.
     peak = np.maximum(np.fmax.reduce(block, axis=within), -np.fmin.reduce(block, axis=within))
     if np.isinf(peak).any():

@@ -27,6 +27,9 @@ from .data import Data, screen
 from .rows import Rows
 from .tables import in_fitted_order
 
+# A plain array with fewer points is a table to scikit-learn, whose width must stay as in ``fit``.
+_SHORTEST_RECORDING = 10
+
 
 def read_input(
     estimator: Any,
@@ -38,6 +41,7 @@ def read_input(
     min_subjects: int = 1,
     min_points: int = 1,
     pass_empty: bool = False,
+    any_length: bool = False,
     name: str = "X",
 ) -> Data:
     """Check ``X`` and bring its axes into the layout's order. The estimator is only read.
@@ -56,6 +60,8 @@ def read_input(
     pass_empty : bool
         Let a subject with no data pass, as signal transformers do. Otherwise such a subject is
         an error in ``fit`` and a warning afterwards.
+    any_length : bool
+        Let the last axis of a plain array that is no table differ from the one seen in ``fit``.
     name : str
         What messages call the argument.
     """
@@ -80,6 +86,12 @@ def read_input(
     else:
         source, free = None, ()
         X = X if training else in_fitted_order(estimator, X)
+        if any_length and fitted is not None and not hasattr(X, "columns"):
+            values = _plain_array(None, X, fitted, min_subjects, min_points, name)
+            if values.shape[-1] >= _SHORTEST_RECORDING:
+                curve = make_axis("curve", "curve", values.shape[-1], None)
+                fitted = Axes(tuple(curve if a.role == "curve" else a for a in fitted.members))
+                estimator = None  # so that scikit-learn does not compare the widths
         values = _plain_array(estimator, X, fitted, min_subjects, min_points, name)
         found = _read_by_position(values.shape, layout, fitted, grids, name)
         subjects = Axis("subject", "subject", len(values), True, None, np.arange(len(values)))

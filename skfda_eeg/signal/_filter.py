@@ -1,13 +1,12 @@
 """Zero-phase filtering along time."""
 
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 
 from .._base import SignalTransformer
-from .._checks import check_choice, check_count
-from .._data import ANY_SIGNAL, read_input, sampling_rate
+from .._checks import check_choice, check_count, check_n_jobs, is_number, require
+from .._data import ANY_SIGNAL, check_same_rate, read_input, sampling_rate
 from .._numerics.signals.butterworth import design_butterworth, filter_both_ways
 
 __all__ = ["BandFilter"]
@@ -36,6 +35,9 @@ class BandFilter(SignalTransformer, auto_wrap_output_keys=None):  # type: ignore
         lasts. ``"even"`` mirrors it. ``"odd"``, the choice of SciPy and MNE, also turns it over
         about its last sample: that keeps a steep drift straight, but on a short epoch it spreads
         the noise of that one sample far inwards.
+    n_jobs : int, optional
+        Threads. By default every core, but fewer inside a parallel search. A lazy array leaves
+        threads to Dask.
 
     Attributes
     ----------
@@ -67,12 +69,14 @@ class BandFilter(SignalTransformer, auto_wrap_output_keys=None):  # type: ignore
         order: int = 3,
         *,
         padding: str = "even",
+        n_jobs: int | None = None,
     ) -> None:
         self.l_freq = l_freq
         self.h_freq = h_freq
         self.sfreq = sfreq
         self.order = order
         self.padding = padding
+        self.n_jobs = n_jobs
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Design the filter for the sampling rate of ``X``; no values are learnt.
@@ -88,6 +92,7 @@ class BandFilter(SignalTransformer, auto_wrap_output_keys=None):  # type: ignore
         """
         check_count("order", self.order, 1, 20)
         check_choice("padding", self.padding, ("even", "odd"))
+        check_n_jobs(self.n_jobs)
         time = self._read_training(X, ANY_SIGNAL, pass_empty=True).axes["curve"]
         self.sfreq_ = sampling_rate(time, self.sfreq, l_freq=self.l_freq, h_freq=self.h_freq)
         _check_band(self.l_freq, self.h_freq, self.sfreq_ / 2)
@@ -100,32 +105,39 @@ class BandFilter(SignalTransformer, auto_wrap_output_keys=None):  # type: ignore
         Parameters
         ----------
         X : array-like or DataArray of shape (subject, ..., time)
-            A DataArray may have other repeats and trials than the one seen in ``fit``.
+            Of any length, at the sampling rate seen in ``fit``. A DataArray may have other
+            repeats and trials too.
 
         Returns
         -------
         filtered : ndarray or DataArray shaped like X
             Lazy if ``X`` is.
         """
+        free = ("repeat", "trial", "curve")
         data = read_input(
-            self, X, ANY_SIGNAL, training=False, free=("repeat", "trial"), pass_empty=True
+            self, X, ANY_SIGNAL, training=False, free=free, pass_empty=True, any_length=True
         )
-        settings = self.sections_, self.l_freq is None, self.padding
+        if len(self.sections_):
+            check_same_rate(data.axes["curve"], self.sfreq_)
+        n_jobs = 1 if data.is_lazy else self.n_jobs
+        settings = self.sections_, self.l_freq is None, self.padding, n_jobs
 
-        def filter_block(block: np.ndarray) -> np.ndarray:
+        def fill(block: np.ndarray, out: np.ndarray) -> None:
             signals = block.reshape(-1, block.shape[-1])
-            return filter_both_ways(signals, *settings).reshape(block.shape)
+            filter_both_ways(signals, out.reshape(signals.shape), *settings)
 
-        return data.wrap(data.apply(filter_block, data.axes.full_shape))
+        return data.wrap(data.apply(fill, data.axes.full_shape, fills=True))
 
 
 def _check_band(l_freq: float | None, h_freq: float | None, nyquist: float) -> None:
     lowest = 2e-6 * nyquist  # below it the poles cannot be told from 1 in double precision
     for name, edge in (("l_freq", l_freq), ("h_freq", h_freq)):
-        if edge is not None and not (isinstance(edge, Real) and lowest <= edge < nyquist):
-            raise ValueError(
-                f"{name} must be at least {lowest:g} Hz and below the Nyquist frequency, "
-                f"{nyquist:g} Hz; got {edge!r}. Use None to leave that side of the band open."
-            )
-    if l_freq is not None and h_freq is not None and l_freq >= h_freq:
-        raise ValueError(f"l_freq must be below h_freq; got {l_freq:g} and {h_freq:g} Hz.")
+        require(
+            edge is None or (is_number(edge) and lowest <= edge < nyquist),
+            name,
+            f"at least {lowest:g} Hz and below the Nyquist frequency, {nyquist:g} Hz",
+            edge,
+            "Use None to leave that side of the band open.",
+        )
+    if l_freq is not None and h_freq is not None:
+        require(l_freq < h_freq, "l_freq", f"below h_freq, {h_freq:g} Hz", l_freq)

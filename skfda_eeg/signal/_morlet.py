@@ -1,26 +1,28 @@
 """Single-trial wavelet power."""
 
-from dataclasses import dataclass
 from functools import partial
 from math import ceil, floor, prod
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
-from joblib import effective_n_jobs
-from threadpoolctl import threadpool_info
 
 from .._base import SignalTransformer
-from .._checks import check_choice, check_count, check_flag
-from .._data import ANY_SIGNAL, Axis, Data, Dim, read_input, sampling_rate
-from .._numerics.signals.wavelets import (
-    WaveletPower,
-    flat_support,
-    morlet_kernels,
-    pywavelets_kernels,
+from .._checks import (
+    ArgumentError,
+    check_choice,
+    check_count,
+    check_flag,
+    check_n_jobs,
+    check_positive,
+    require,
 )
-from .._numerics.threads import single_thread
-from ._faults import Faults, apply_and_warn
+from .._data import ANY_SIGNAL, Axis, Data, Dim, check_same_rate, read_input, sampling_rate
+from .._data.axes import make_axis
+from .._numerics.signals.wavelets import WaveletPower, morlet_kernels, pywavelets_kernels
+from .._numerics.threads import count_threads, single_thread
+from ._faults import fill_and_warn
+from ._morlet_blocks import PowerOfBlocks
+from ._output import grid_names, has_rate, with_power_units
 
 __all__ = ["MorletTFT"]
 
@@ -70,8 +72,12 @@ class MorletTFT(SignalTransformer, auto_wrap_output_keys=None):  # type: ignore[
         Take the natural logarithm, last of all. Where a signal is flat, a logarithm or a ratio
         is NaN, with a warning.
     n_jobs : int, optional
-        Threads. By default as many as BLAS may use: every core, but fewer inside a parallel
-        search. A lazy array leaves threads to Dask.
+        Threads. By default every core, but fewer inside a parallel search. A lazy array leaves
+        threads to Dask.
+    remove_offset : bool, default=False
+        Subtract the mean of each epoch, or of each stretch between gaps, first. An offset, as from
+        a DC amplifier, otherwise shows as power near the edges, and everywhere if ``omega0`` is
+        small. A warning says when it does.
 
     Attributes
     ----------
@@ -116,6 +122,7 @@ class MorletTFT(SignalTransformer, auto_wrap_output_keys=None):  # type: ignore[
         baseline_mode: str = "ratio",
         log: bool = False,
         n_jobs: int | None = None,
+        remove_offset: bool = False,
     ) -> None:
         self.freqs = freqs
         self.sfreq = sfreq
@@ -129,6 +136,7 @@ class MorletTFT(SignalTransformer, auto_wrap_output_keys=None):  # type: ignore[
         self.baseline_mode = baseline_mode
         self.log = log
         self.n_jobs = n_jobs
+        self.remove_offset = remove_offset
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Lay out the frequencies, times and wavelets for signals like ``X``.
@@ -177,90 +185,68 @@ class MorletTFT(SignalTransformer, auto_wrap_output_keys=None):  # type: ignore[
         data = read_input(
             self, X, ANY_SIGNAL, training=False, free=("repeat", "trial"), pass_empty=True
         )
+        self._check_times(data)
         image = len(self.freqs_), len(self.times_)
         leading = data.axes.full_shape[:-1]
         n_signals = data.n_subjects * prod(leading)
-        n_threads = self._n_threads(data, n_signals * prod(image))
+        is_large = n_signals * prod(image) >= _WORTH_THREADS
+        n_threads = count_threads(self.n_jobs) if is_large and not data.is_lazy else 1
         with single_thread():
             power_at = partial(
                 WaveletPower, self._kernels, data.axes.shape[-1], n_signals, n_threads
             )
-            baseline = None if self._baseline is None else power_at(self._baseline)
-            shape = (*leading, prod(image)) if self.flatten else (*leading, *image)
-            job = _Job(
-                power_at(self._kept), baseline, self.baseline_mode == "ratio", self.log, shape
+            of_block = PowerOfBlocks(
+                power_at(self._kept),
+                None if self._baseline is None else power_at(self._baseline),
+                self.baseline_mode == "ratio",
+                self.log,
+                self.remove_offset,
             )
-            result = apply_and_warn(data, job, shape)
+            shape = (*leading, prod(image)) if self.flatten else (*leading, *image)
+            power = fill_and_warn(data, of_block, shape)
+        is_ratio = self.baseline is not None and self.baseline_mode == "ratio"
+        result = data.wrap(power, curve=self._image_dims())
+        return with_power_units(result, self, data, "ratio" if is_ratio else "{squared}·s")
+
+    def _image_dims(self) -> Dim | tuple[Dim, Dim]:
+        freqs, times = self.freqs_, self.times_
         if not self.flatten:
-            return data.wrap(result, curve=(Dim("freq", self.freqs_), Dim("time", self.times_)))
-        along = {"freq": np.repeat(self.freqs_, image[1]), "time": np.tile(self.times_, image[0])}
-        return data.wrap(result, curve=Dim("feature", coords=along))
+            return Dim("freq", freqs), Dim("time", times)
+        along = {"freq": np.repeat(freqs, len(times)), "time": np.tile(times, len(freqs))}
+        return Dim("feature", coords=along)
+
+    def _column_names(self, input_names: np.ndarray) -> list[str] | None:
+        return grid_names(freq=self.freqs_, time=self.times_) if self.flatten else None
+
+    def _check_times(self, data: Data) -> None:
+        """Hold a ``time`` coordinate to what ``fit`` assumed, if it saw none itself."""
+        if not has_rate(self) or data.source is None or "time" not in data.source.indexes:
+            return
+        time = make_axis("curve", "time", data.axes["curve"].size, data.source["time"].values)
+        check_same_rate(time, self.sfreq_)
+        start = self.times_[0] - self._kept.start / self.sfreq_
+        if abs(time.grid[0] - start) * self.sfreq_ > 0.5:
+            raise ValueError(
+                f"The epochs of X start at {time.grid[0]:g} s, but those seen in fit had no times "
+                "and were taken to start at 0 s. Fit the step to X."
+            )
 
     def _check_parameters(self) -> None:
         check_count("decim", self.decim)
-        if not (isinstance(self.omega0, Real) and 0 < self.omega0 < np.inf):
-            raise ValueError(f"omega0 must be a positive number; got {self.omega0!r}.")
+        check_positive("omega0", self.omega0)
         check_choice("baseline_mode", self.baseline_mode, ("ratio", "difference"))
-        for name in ("flatten", "log"):
+        check_n_jobs(self.n_jobs)
+        for name in ("flatten", "log", "remove_offset"):
             check_flag(name, getattr(self, name))
         if self.baseline is None:
             return
-        if np.shape(self.baseline) != (2,):
-            raise ValueError(f"baseline must be (start, stop) in seconds; got {self.baseline!r}.")
+        is_pair = np.shape(self.baseline) == (2,)
+        require(is_pair, "baseline", "(start, stop) in seconds", self.baseline)
         if self.log and self.baseline_mode == "difference":
-            raise ValueError(
+            raise ArgumentError(
                 "A difference from the baseline can be negative and has no logarithm. With "
                 "log=True, baseline_mode='ratio' gives the difference of the logarithms."
             )
-
-    def _n_threads(self, data: Data, n_values: int) -> int:
-        if data.is_lazy or n_values < _WORTH_THREADS:
-            return 1
-        if self.n_jobs is not None:
-            return effective_n_jobs(self.n_jobs)
-        pools = [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
-        return min(pools, default=effective_n_jobs(-1))
-
-
-@dataclass(frozen=True)
-class _Job:
-    """All that a block of subjects needs, and so all that a Dask worker is sent."""
-
-    power: WaveletPower
-    baseline: WaveletPower | None
-    ratio: bool
-    log: bool
-    shape: tuple[int, ...]
-
-    def __call__(self, block: np.ndarray) -> tuple[np.ndarray, Faults]:
-        signals = block.reshape(-1, block.shape[-1])
-        power = self.power(signals)
-        flat, unmatched = np.zeros((2, len(signals)), dtype=bool)
-        if self.baseline is not None:
-            before = self.baseline(signals)
-            count = (~np.isnan(before[:, :1])).sum(axis=2, keepdims=True)
-            unmatched = (count.ravel() == 0) & ~np.isnan(signals).all(axis=1)
-            level = np.nansum(before, axis=2, keepdims=True) / np.where(count, count, np.nan)
-            if self.ratio:
-                still = flat_support(signals, self.baseline.kernels, self.baseline.kept)
-                still = (still.sum(axis=2, keepdims=True) == count) & (count > 0)
-                flat = still.any(axis=(1, 2))
-                power /= np.where(still, np.nan, level)
-            else:
-                power -= level
-        if self.log:
-            still = flat_support(signals, self.power.kernels, self.power.kept) | (power == 0)
-            flat |= still.any(axis=(1, 2))
-            power[still] = np.nan
-            np.log(power, out=power)
-        faults = {
-            "The signal is flat, wholly or for a stretch, for {where}, so its log or relative "
-            "power is NaN there.": flat,
-            "No sample of the baseline was observed for {where}, so the power is NaN.": unmatched,
-        }
-        return power.reshape(-1, *self.shape), {
-            message: mask.reshape(block.shape[:-1]) for message, mask in faults.items()
-        }
 
 
 def _frequencies(given: Any, sfreq: float, n_times: int) -> np.ndarray:
@@ -271,16 +257,17 @@ def _frequencies(given: Any, sfreq: float, n_times: int) -> np.ndarray:
             low, high = min(half_a_cycle, safe / 2), safe
         return np.geomspace(low, high, min(_N_FREQS, n_times))
     freqs = np.array(given, dtype=float, ndmin=1)
-    if freqs.ndim > 1 or not freqs.size:
-        raise ValueError(f"freqs must be a list of at least one frequency; got {given!r}.")
+    require(freqs.ndim == 1 and freqs.size > 0, "freqs", "a list of at least one frequency", given)
     outside = freqs[~((freqs > 0) & (freqs <= sfreq / 2))]
     if outside.size:
-        raise ValueError(
+        raise ArgumentError(
             f"freqs must lie above 0 and up to the Nyquist frequency, {sfreq / 2:g} Hz; got "
             f"{outside[0]:g}."
         )
     if (np.diff(freqs) <= 0).any():
-        raise ValueError("freqs has unsorted or repeated values. It must be strictly increasing.")
+        raise ArgumentError(
+            "freqs has unsorted or repeated values. It must be strictly increasing."
+        )
     return freqs
 
 
@@ -298,7 +285,7 @@ def _samples(
         samples = range(max(ceil(first - 0.01), 0), min(floor(last + 0.01) + 1, len(times)))
         if samples:
             return samples
-    raise ValueError(
+    raise ArgumentError(
         f"{name} must span at least one sample within the epoch, which runs from {times[0]:g} to "
         f"{times[-1]:g} s; got {start:g} to {stop:g}."
     )

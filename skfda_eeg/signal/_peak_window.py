@@ -13,6 +13,7 @@ from .._numerics.quadrature import in_band
 from .._numerics.signals.peaks import highest_peaks, samples_around
 from ._faults import Faults, apply_and_warn
 from ._moving_average import EPOCHS
+from ._output import grid_names
 
 __all__ = ["PeakWindow"]
 
@@ -181,6 +182,9 @@ class PeakWindow(SignalTransformer, auto_wrap_output_keys=None):  # type: ignore
                     f"from {self._epoch[0]:g} to {self._epoch[-1]:g}. Fit again on X."
                 )
         return data
+
+    def _column_names(self, input_names: np.ndarray) -> list[str]:
+        return grid_names(time=self.times_)
 
     def _reach(self, n_times: int) -> int:
         """The samples to keep on each side of a peak."""

@@ -1,24 +1,19 @@
 """Principal power of scalp regions, segment by segment."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 
 from .._base import SignalTransformer
-from .._checks import check_flag, check_positive
+from .._checks import check_choice, check_count, check_flag, check_n_jobs, check_positive
 from .._data import Axes, Data, Dim, Layout, read_input, resolve_regions, sampling_rate
-from .._numerics.quadrature import band_weights, in_band
-from .._numerics.signals.cross_spectra import (
-    choose_half_width,
-    fourier_coefficients,
-    principal_power,
-)
-from .._numerics.signals.spectra import rescale_power
-from ._faults import Faults, apply_and_warn
-from ._segments import check_new_signals, chosen_samples, default_samples, kept_frequencies
+from . import _spectral_blocks as of_blocks
+from ._faults import apply_and_warn
+from ._output import with_power_units
+from ._segments import check_new_signals, kept_frequencies
+from ._spectral_layout import check_band, check_component, half_widths, region_dim, segment_samples
 
 __all__ = ["SpectralPCA"]
 
@@ -31,7 +26,6 @@ _LAYOUT = Layout(
         ("repeat", "channel", "trial", "curve"),
     ),
 )
-_WIDEST_KERNEL = 10  # the largest half-width that cross-validation tries, in Fourier frequencies
 
 
 class SpectralPCA(SignalTransformer, auto_wrap_output_keys=None):  # type: ignore[call-arg]
@@ -66,9 +60,21 @@ class SpectralPCA(SignalTransformer, auto_wrap_output_keys=None):  # type: ignor
         Otherwise it is a density, in squared units of ``X`` per hertz.
     log : bool, default=True
         Take the natural logarithm, last.
-    bandwidth : float, optional
+    bandwidth : float or "gcv", optional
         The full width of the kernel in hertz, rounded to an even number of frequency steps. By
-        default generalised cross-validation chooses one for each region of each recording.
+        default the narrowest, two steps. With ``"gcv"``, as in the papers, generalised
+        cross-validation chooses one for each region of each recording; on real EEG that flattens
+        the alpha peak.
+    detrend : {"constant", "linear"}, default="constant"
+        Remove each segment's mean, or its straight line.
+    normalize : bool, default=False
+        Then scale each channel to unit variance in each segment, so that all weigh alike.
+    component : int, default=0
+        Which eigenvalue to take, counted from the largest. A kernel of ``k`` steps leaves at most
+        ``k + 1`` that are not zero.
+    n_jobs : int, optional
+        Threads. By default every core, but fewer inside a parallel search. A lazy array leaves
+        threads to Dask.
 
     Attributes
     ----------
@@ -80,9 +86,10 @@ class SpectralPCA(SignalTransformer, auto_wrap_output_keys=None):  # type: ignor
 
     Notes
     -----
-    A channel with NaN in a segment is left out of that segment's matrix, and a segment with no
-    clean channel gives NaN. So does one whose channels are all flat, with a warning, where the
-    power is relative or logarithmic.
+    Segments start afresh after a gap in all of a region's channels, and each takes the nearest
+    free place on the result's axis. Places without a segment are NaN. A channel with a gap of its
+    own is left out of that segment's matrix. A segment whose channels are all flat gives NaN, with
+    a warning, where the power is relative or logarithmic.
 
     References
     ----------
@@ -112,7 +119,12 @@ class SpectralPCA(SignalTransformer, auto_wrap_output_keys=None):  # type: ignor
         band: tuple[float, float] | None = None,
         relative: bool = True,
         log: bool = True,
-        bandwidth: float | None = None,
+        bandwidth: float | str | None = None,
+        *,
+        detrend: str = "constant",
+        normalize: bool = False,
+        component: int = 0,
+        n_jobs: int | None = None,
     ) -> None:
         self.regions = regions
         self.sfreq = sfreq
@@ -123,24 +135,26 @@ class SpectralPCA(SignalTransformer, auto_wrap_output_keys=None):  # type: ignor
         self.relative = relative
         self.log = log
         self.bandwidth = bandwidth
+        self.detrend = detrend
+        self.normalize = normalize
+        self.component = component
+        self.n_jobs = n_jobs
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Lay out regions, segments and frequencies for signals like ``X``; nothing is learnt."""
-        for name in ("relative", "log"):
-            check_flag(name, getattr(self, name))
-        sizes = {n: getattr(self, n) for n in ("segment_seconds", "fmin", "fmax", "bandwidth")}
-        for name, value in sizes.items():
-            if value is not None and name != "fmin":
-                check_positive(name, value)
+        with_units = self._check_parameters()
         axes = self._read_training(X, _LAYOUT, min_points=2, pass_empty=True).axes
-        self.sfreq_ = sampling_rate(axes["curve"], self.sfreq, **sizes, band=self.band)
+        self.sfreq_ = sfreq = sampling_rate(axes["curve"], self.sfreq, **with_units)
         self.regions_ = self._regions(axes)
-        self.segment_samples_ = self._segment_samples(axes)
+        size = segment_samples(axes, self.segment_seconds, sfreq, self.sfreq is not None)
+        self.segment_samples_ = size
         self.freqs_ = kept_frequencies(
-            self.sfreq_, self.segment_samples_, self.fmin, self.fmax, 1, "lengthen segment_seconds"
+            sfreq, size, self.fmin, self.fmax, 1, "lengthen segment_seconds"
         )
-        self._band_weights = None if self.band is None else self._check_band(self.band)
-        self._half_widths = self._candidates()
+        kept = self.fmin or 0.0, self.fmax or sfreq / 2
+        self._band_weights = check_band(self.band, self.freqs_, kept, sfreq / size)
+        self._half_widths = half_widths(self.bandwidth, size, sfreq)
+        check_component(self.component, self.regions_, self._half_widths[0])
         return self
 
     def transform(self, X: Any) -> Any:
@@ -149,52 +163,81 @@ class SpectralPCA(SignalTransformer, auto_wrap_output_keys=None):  # type: ignor
         A DataArray may have another duration, or other trials, than the one seen in ``fit``.
         """
         data = self._read(X)
-        shape, dims = self._result_layout(data, keep_freq=self.band is None)
-        return data.wrap(apply_and_warn(data, partial(_power, self), shape), **dims)
+        shape, dims = self._by_segment(data)
+        power = apply_and_warn(data, self._of_block(of_blocks.power, data), shape)
+        unit = "1/Hz" if self.normalize or self.relative else "{squared}/Hz"
+        if self.band is not None:
+            unit = "ratio" if self.normalize or self.relative else "{squared}"
+        return with_power_units(data.wrap(power, **dims), self, data, unit)
 
     def explained_power_ratio(self, X: Any) -> Any:
-        """Return the share of a region's power that its first component holds.
+        """Return the share of a region's power that the component holds in each segment.
 
         Returns
         -------
         share : ndarray or DataArray, shaped like the result of :meth:`transform`
-            The leading eigenvalue over the sum of all; with ``band``, the ratio of their
-            integrals. It is NaN where there is no power. A narrow kernel raises it.
+            The eigenvalue over the sum of all; with ``band``, the ratio of their integrals. It is
+            NaN where there is no power. One segment's matrix averages few terms, so even
+            independent channels reach 0.6 or more. :meth:`eigenvalues` has no such bias.
         """
         data = self._read(X)
-        shape, dims = self._result_layout(data, keep_freq=self.band is None)
-        return data.wrap(data.apply(partial(_share, self), shape), **dims)
+        shape, dims = self._by_segment(data)
+        return data.wrap(data.apply(self._of_block(of_blocks.share, data), shape), **dims)
+
+    def eigenvalues(self, X: Any) -> Any:
+        """Return all eigenvalues of each recording's spectral matrices, averaged over segments.
+
+        Returns
+        -------
+        eigenvalues : ndarray or DataArray of shape (…, region, freq, component)
+            Largest first, and neither relative nor logarithmic: they add up to the power of the
+            region's channels. With ``band``, the matrix is integrated and there is no ``freq``.
+            NaN beyond a region's number of recorded channels. Only segments in which all those
+            are clean count.
+        """
+        data = self._read(X)
+        components = np.arange(max(map(len, self.regions_.values())))
+        shape, dims = self._by_recording(data, *self._freq_dim(), Dim("component", components))
+        return data.wrap(data.apply(self._of_block(of_blocks.eigenvalues, data), shape), **dims)
+
+    def loadings(self, X: Any) -> Any:
+        """Return how the channels make up the component, in the matrices of :meth:`eigenvalues`.
+
+        Returns
+        -------
+        loadings : complex ndarray or DataArray of shape (…, region, freq, channel)
+            ``abs(loadings) ** 2`` is each channel's share, and adds up to 1 over a region. The
+            angle is its phase lead, in radians, over the region's first recorded channel. NaN for
+            channels outside the region or without data. With ``band`` there is no ``freq``.
+        """
+        data = self._read(X)
+        channel, along = data.axes["channel"], data.coordinates("channel")
+        name = "channel" if channel.dim == "region" else channel.dim
+        others = {key: value for key, value in along.items() if key not in (channel.dim, "region")}
+        shape, dims = self._by_recording(data, *self._freq_dim(), Dim(name, channel.ticks, others))
+        vectors = data.apply(self._of_block(of_blocks.loadings, data), shape, dtype=complex)
+        return data.wrap(vectors, **dims)
 
     def bandwidths(self, X: Any) -> Any:
         """Return the kernel's full width in hertz for each recording, as (…, region)."""
         data = self._read(X)
-        shape, dims = self._result_layout(data, keep_freq=False)
-        dims |= {"trial": (), "curve": ()}
-        return data.wrap(data.apply(partial(_bandwidths, self), shape[:2]), **dims)
+        shape, dims = self._by_recording(data)
+        return data.wrap(data.apply(self._of_block(of_blocks.bandwidths, data), shape), **dims)
 
-    def _read(self, X: Any) -> Data:
-        free = ("trial",) if "axes_" in vars(self) and self._has_trials else ("curve",)
-        data = read_input(self, X, _LAYOUT, training=False, free=free, pass_empty=True)
-        check_new_signals(data.axes["curve"], "segment", self.segment_samples_, self.sfreq_)
-        return data
-
-    @property
-    def _has_trials(self) -> bool:
-        return self.axes_["trial"].present  # type: ignore[attr-defined]
-
-    def _result_layout(self, data: Data, keep_freq: bool) -> tuple[tuple[int, ...], dict[str, Any]]:
-        """One subject's shape (repeat, region, segment[, freq]), and the dimensions that change."""
-        time, trial = data.axes["curve"], data.axes["trial"]
-        n_segments = trial.size * (time.size // self.segment_samples_)
-        shape = (data.axes["repeat"].size, len(self.regions_), n_segments)
-        dims: dict[str, Any] = {"curve": Dim("freq", self.freqs_) if keep_freq else ()}
-        if data.axes["channel"].present:
-            dims["channel"] = Dim("region", list(self.regions_))
-        if not trial.present:
-            first = time.grid[0] if time.is_in_seconds else 0.0
-            samples = (np.arange(n_segments) + 0.5) * self.segment_samples_ - 0.5
-            dims["trial"] = Dim("segment" if keep_freq else "time", first + samples / self.sfreq_)
-        return (*shape, len(self.freqs_)) if keep_freq else shape, dims
+    def _check_parameters(self) -> dict[str, Any]:
+        """Returns those that are in hertz or seconds."""
+        for name in ("relative", "log", "normalize"):
+            check_flag(name, getattr(self, name))
+        check_choice("detrend", self.detrend, ("constant", "linear"))
+        check_count("component", self.component, 0)
+        check_n_jobs(self.n_jobs)
+        sizes = {name: getattr(self, name) for name in ("segment_seconds", "fmax", "bandwidth")}
+        if isinstance(self.bandwidth, str):
+            check_choice("A bandwidth that is no number", sizes.pop("bandwidth"), ("gcv",))
+        for name, value in sizes.items():
+            if value is not None:
+                check_positive(name, value)
+        return {**sizes, "fmin": self.fmin, "band": self.band}
 
     def _regions(self, axes: Axes) -> dict[Any, np.ndarray]:
         if self.regions is None:
@@ -203,114 +246,48 @@ class SpectralPCA(SignalTransformer, auto_wrap_output_keys=None):  # type: ignor
             raise ValueError("regions is given, but X has no channel axis. Leave regions out.")
         return resolve_regions(self.regions, axes["channel"])
 
-    def _segment_samples(self, axes: Axes) -> int:
-        time = axes["curve"]
-        if self.segment_seconds is None:
-            default = default_samples(time, 1.0, self.sfreq_, self.sfreq is not None)
-            return time.size if self._has_trials else default
-        samples = chosen_samples(time, "segment_seconds", self.segment_seconds, self.sfreq_)
-        seconds = time.size / self.sfreq_
-        if self._has_trials and samples != time.size:
-            raise ValueError(
-                f"Each trial of X is one segment, of {seconds:g} s. Leave segment_seconds out, or "
-                "crop the trials."
-            )
-        return samples
+    def _read(self, X: Any) -> Data:
+        free = ("trial",) if "axes_" in vars(self) and self.axes_["trial"].present else ("curve",)
+        data = read_input(self, X, _LAYOUT, training=False, free=free, pass_empty=True)
+        check_new_signals(data.axes["curve"], "segment", self.segment_samples_, self.sfreq_)
+        return data
 
-    def _check_band(self, band: Any) -> np.ndarray:
-        """The weights that integrate over the band."""
-        if np.shape(band) != (2,) or not all(isinstance(edge, Real) for edge in band):
-            raise ValueError(f"band must be a pair of frequencies, such as (8, 15); got {band!r}.")
-        low, high = self.fmin or 0.0, self.fmax or self.sfreq_ / 2
-        if not low <= band[0] < band[1] <= high * (1 + 1e-9):
-            raise ValueError(
-                f"band={tuple(band)} must be increasing, and not reach outside the kept "
-                f"frequencies, {low:g} to {high:g} Hz."
-            )
-        if in_band(self.freqs_, *band).sum() < 2:
-            raise ValueError(
-                f"band={tuple(band)} holds fewer than two frequencies at a spacing of "
-                f"{self.sfreq_ / self.segment_samples_:g} Hz. Widen it or lengthen segment_seconds."
-            )
-        return band_weights(self.freqs_, *band)
+    def _of_block(self, function: Any, data: Data) -> Any:
+        return partial(function, self, 1 if data.is_lazy else self.n_jobs)
 
-    def _candidates(self) -> range:
-        """The half-widths to choose from, in Fourier frequencies."""
-        widest = max(self.segment_samples_ // 4, 1)
-        if self.bandwidth is None:
-            return range(1, min(widest, _WIDEST_KERNEL) + 1)
-        narrowest = 2 * self.sfreq_ / self.segment_samples_
-        half_width = round(self.bandwidth / narrowest)
-        if not 1 <= half_width <= widest:
-            raise ValueError(
-                f"bandwidth={self.bandwidth:g} must lie between {narrowest:g} and "
-                f"{widest * narrowest:g} Hz. A longer segment_seconds allows a narrower one."
-            )
-        return range(half_width, half_width + 1)
+    def _freq_dim(self) -> tuple[Dim, ...]:
+        return (Dim("freq", self.freqs_),) if self.band is None else ()
 
-    @property
-    def _bins(self) -> np.ndarray:
-        return np.rint(self.freqs_ * self.segment_samples_ / self.sfreq_).astype(int)
+    def _by_recording(self, data: Data, *last: Dim) -> tuple[tuple[int, ...], dict[str, Any]]:
+        """One subject's shape (repeat, region, *last), and the dimensions that change."""
+        shape = (data.axes["repeat"].size, len(self.regions_), *(len(dim.labels) for dim in last))
+        dims: dict[str, Any] = {"trial": (), "curve": last}
+        if data.axes["channel"].present:
+            dims["channel"] = region_dim(self.regions_, data)
+        return shape, dims
 
+    def _by_segment(self, data: Data) -> tuple[tuple[int, ...], dict[str, Any]]:
+        """As ``_by_recording``, for (repeat, region, segment[, freq])."""
+        shape, dims = self._by_recording(data, *self._freq_dim())
+        time, trial = data.axes["curve"], data.axes["trial"]
+        n_segments = trial.size * (time.size // self.segment_samples_)
+        if trial.present:
+            del dims["trial"]
+        else:
+            first = time.grid[0] if time.is_in_seconds else 0.0
+            samples = (np.arange(n_segments) + 0.5) * self.segment_samples_ - 0.5
+            name = "segment" if self.band is None else "time"
+            dims["trial"] = Dim(name, first + samples / self.sfreq_)
+        return (*shape[:2], n_segments, *shape[2:]), dims
 
-def _each_region(
-    model: SpectralPCA, block: np.ndarray
-) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:
-    """By subject, repeat and region: Fourier coefficients, clean segments and the half-width."""
-    size = model.segment_samples_
-    for recording in block.reshape(-1, *block.shape[2:]):
-        for members in model.regions_.values():
-            segments = recording[members, :, : block.shape[-1] // size * size]
-            coefficients, clean = fourier_coefficients(
-                segments.reshape(len(members), -1, size), model.sfreq_
-            )
-            half_width = choose_half_width(coefficients, model._bins, size, model._half_widths)
-            yield coefficients, clean, half_width
+    def _column_names(self, input_names: np.ndarray) -> list[str] | None:
+        n_segments = len(input_names) // self.segment_samples_
+        return None if self.band is None else [f"segment={at}" for at in range(n_segments)]
 
-
-def _eigenvalues(model: SpectralPCA, block: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Leading eigenvalues, traces and the share of channels that are clean, by segment."""
-    rows = [
-        (*principal_power(values, model._bins, model.segment_samples_, width), clean.mean(axis=0))
-        for values, clean, width in _each_region(model, block)
-    ]
-    leading, total, clean = (
-        np.reshape(part, (*block.shape[:2], len(model.regions_), *part[0].shape))
-        for part in zip(*rows, strict=True)
-    )
-    leading[clean == 0] = np.nan
-    return leading, total, clean
-
-
-def _power(model: SpectralPCA, block: np.ndarray) -> tuple[np.ndarray, Faults]:
-    power, _, clean = _eigenvalues(model, block)
-    power, flat = rescale_power(power, model.freqs_, model.relative, log=False)
-    if model._band_weights is not None:
-        power = (power @ model._band_weights)[..., None]
-    power, vanishing = rescale_power(power, model.freqs_, False, model.log)
-    flat |= vanishing
-
-    # Faults are named by the input's axes, so a region's fault goes to its channels.
-    belongs = np.array([np.isin(range(block.shape[2]), m) for m in model.regions_.values()])
-    recorded = ~np.isnan(block).all(axis=(3, 4))
-    partial = ((clean > 0) & (clean < 1)).any(axis=(2, 3))
-    return power if model.band is None else power[..., 0], {
-        "The signals of a whole region are flat in some segments for {where}, so log or relative "
-        "power is NaN there.": flat.any(axis=-1) @ belongs,
-        "Every segment of a region holds NaN for {where}, so its power is NaN. A shorter "
-        "segment_seconds may fit between the gaps.": (~clean.any(axis=-1) @ belongs) & recorded,
-        "Some segments lack part of a region's channels for {where}, which lowers their absolute "
-        "power. Use relative=True, or interpolate those channels.": partial & (not model.relative),
-    }
-
-
-def _share(model: SpectralPCA, block: np.ndarray) -> np.ndarray:
-    leading, total, _ = _eigenvalues(model, block)
-    if model._band_weights is not None:
-        leading, total = leading @ model._band_weights, total @ model._band_weights
-    return leading / np.where(total > 0, total, np.nan)
-
-
-def _bandwidths(model: SpectralPCA, block: np.ndarray) -> np.ndarray:
-    widths = [width if values.any() else np.nan for values, _, width in _each_region(model, block)]
-    return np.reshape(widths, (*block.shape[:2], -1)) * 2 * model.sfreq_ / model.segment_samples_
+    def _upgrade(self, version: int) -> str | None:
+        if len(self._half_widths) == 1:
+            return None
+        return (
+            "it chooses each recording's kernel by cross-validation, which flattens the alpha "
+            "peak, and by different amounts in different recordings."
+        )

@@ -6,11 +6,18 @@ from typing import Any, Self
 import numpy as np
 
 from .._base import SignalTransformer
-from .._checks import check_flag, check_number, check_positive
+from .._checks import ArgumentError, check_flag, check_n_jobs, check_number, check_positive
 from .._data import ANY_SIGNAL, Axis, Dim, read_input, sampling_rate
 from .._numerics.signals.spectra import rescale_power, welch
 from ._faults import Faults, apply_and_warn
-from ._segments import check_new_signals, chosen_samples, default_samples, kept_frequencies
+from ._output import grid_names, with_power_units
+from ._segments import (
+    check_new_signals,
+    chosen_samples,
+    default_samples,
+    kept_frequencies,
+    much_left_out,
+)
 
 __all__ = ["WelchPSD"]
 
@@ -21,8 +28,9 @@ class WelchPSD(SignalTransformer, auto_wrap_output_keys=None):  # type: ignore[c
     """Power spectral density by Welch's method: (…, time) → (…, freq).
 
     The density is the mean periodogram of Hann windows, each less its own mean, in squared
-    units of ``X`` per hertz, as ``scipy.signal.welch`` gives it. Windows that hold NaN are left
-    out, so recordings may have gaps and differ in length.
+    units of ``X`` per hertz, as ``scipy.signal.welch`` gives it. Windows start afresh after
+    each gap of NaN, so recordings may have gaps and differ in length. A warning names signals
+    that lose over a quarter of their samples, in pieces too short for a window.
 
     Parameters
     ----------
@@ -42,6 +50,9 @@ class WelchPSD(SignalTransformer, auto_wrap_output_keys=None):  # type: ignore[c
     resolution : float, optional
         Spacing of the frequencies in hertz, reached by padding each window with zeros to the
         nearest whole number of samples. By default there is no padding.
+    n_jobs : int, optional
+        Threads. By default every core, but fewer inside a parallel search. A lazy array leaves
+        threads to Dask.
 
     Attributes
     ----------
@@ -55,6 +66,9 @@ class WelchPSD(SignalTransformer, auto_wrap_output_keys=None):  # type: ignore[c
     -----
     A flat signal has no logarithm or relative power: it gives NaN and a warning. A flat stretch
     of a signal counts as zero power, so mark padding with NaN.
+
+    The NaN that marks a seam in a joined recording costs no window: a window may begin or end on
+    it, where the Hann weight is zero or nearly so.
 
     Examples
     --------
@@ -77,6 +91,8 @@ class WelchPSD(SignalTransformer, auto_wrap_output_keys=None):  # type: ignore[c
         relative: bool = False,
         log: bool = False,
         resolution: float | None = None,
+        *,
+        n_jobs: int | None = None,
     ) -> None:
         self.sfreq = sfreq
         self.fmin = fmin
@@ -86,10 +102,12 @@ class WelchPSD(SignalTransformer, auto_wrap_output_keys=None):  # type: ignore[c
         self.relative = relative
         self.log = log
         self.resolution = resolution
+        self.n_jobs = n_jobs
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Lay out the windows and frequencies for signals like ``X``; no values are learnt."""
         check_number("overlap", self.overlap, 0, 1, closed="left")
+        check_n_jobs(self.n_jobs)
         for name in ("relative", "log"):
             check_flag(name, getattr(self, name))
         for name in ("window_seconds", "resolution", "fmax"):
@@ -114,10 +132,13 @@ class WelchPSD(SignalTransformer, auto_wrap_output_keys=None):  # type: ignore[c
             self, X, ANY_SIGNAL, training=False, free=("trial", "curve"), pass_empty=True
         )
         check_new_signals(data.axes["curve"], "window", self.window_samples_, self.sfreq_)
-        spectra = apply_and_warn(
-            data, partial(_spectra, self), (*data.axes.full_shape[:-1], len(self.freqs_))
-        )
-        return data.wrap(spectra, curve=Dim("freq", self.freqs_))
+        of_block = partial(_spectra, self, 1 if data.is_lazy else self.n_jobs)
+        spectra = apply_and_warn(data, of_block, (*data.axes.full_shape[:-1], len(self.freqs_)))
+        result = data.wrap(spectra, curve=Dim("freq", self.freqs_))
+        return with_power_units(result, self, data, "1/Hz" if self.relative else "{squared}/Hz")
+
+    def _column_names(self, input_names: np.ndarray) -> list[str]:
+        return grid_names(freq=self.freqs_)
 
     def _window_samples(self, time: Axis) -> int:
         if self.window_seconds is None:
@@ -130,24 +151,31 @@ class WelchPSD(SignalTransformer, auto_wrap_output_keys=None):  # type: ignore[c
         samples = round(self.sfreq_ / self.resolution)
         if not self.window_samples_ <= samples <= 1000 * self.window_samples_:
             natural = self.sfreq_ / self.window_samples_
-            raise ValueError(
+            raise ArgumentError(
                 f"resolution={self.resolution:g} must lie between {natural / 1000:g} and the "
                 f"window's own spacing, {natural:g} Hz. For a coarser one, shorten window_seconds."
             )
         return samples
 
 
-def _spectra(model: WelchPSD, block: np.ndarray) -> tuple[np.ndarray, Faults]:
+def _spectra(model: WelchPSD, n_jobs: int | None, block: np.ndarray) -> tuple[np.ndarray, Faults]:
     n_window, n_fft = model.window_samples_, model.fft_samples_
     step = n_window - int(model.overlap * n_window)
-    bins = np.rint(model.freqs_ * n_fft / model.sfreq_).astype(int)
-    power = welch(block.reshape(-1, block.shape[-1]), model.sfreq_, n_window, step, n_fft, bins)
-    power = power.reshape(*block.shape[:-1], -1)
-    broken = np.isnan(power[..., 0])
-    broken[broken] = ~np.isnan(block[broken]).all(axis=-1)
+    first = round(model.freqs_[0] * n_fft / model.sfreq_)
+    bins, signals = slice(first, first + len(model.freqs_)), block.reshape(-1, block.shape[-1])
+    power, n_used = welch(signals, model.sfreq_, n_window, step, n_fft, bins, n_jobs)
     power, flat = rescale_power(power, model.freqs_, model.relative, model.log)
-    return power, {
+
+    n_observed = np.full(len(signals), signals.shape[1])
+    gappy = n_used <= signals.shape[1] - step
+    n_observed[gappy] -= np.isnan(signals[gappy]).sum(axis=1)
+    lost = much_left_out(n_used, n_observed, step) & (n_used > 0)
+    faults = {
         "Every window holds NaN for {where}, so the spectrum is NaN there. A shorter "
-        "window_seconds may fit between the gaps.": broken,
+        "window_seconds may fit between the gaps.": (n_used == 0) & (n_observed > 0),
+        "Over a quarter of the observed samples were left out for {where}: they lie in pieces "
+        "between gaps that fill no window. A shorter window_seconds would use more.": lost,
         "The signal is flat for {where}, so its log or relative power is NaN.": flat,
     }
+    leading = block.shape[:-1]
+    return power.reshape(*leading, -1), {k: mask.reshape(leading) for k, mask in faults.items()}

@@ -73,6 +73,26 @@ def test_stretches_between_gaps_are_filtered_alone():
         np.testing.assert_allclose(result[:1, span], model.fit_transform(X[:1, span]))
 
 
+@pytest.mark.parametrize("shape", [(2,), (2, 3)])
+def test_new_recordings_may_have_another_length(shape):
+    model, longer = BandFilter(2, 30, 250).fit(noise(*shape, 300)), noise(*shape, 777)
+    expected = BandFilter(2, 30, 250).fit_transform(longer)
+    np.testing.assert_array_equal(model.transform(longer), expected)
+    dims = ("subject", "channel")[: len(shape)]
+    labelled = xr.DataArray(longer, {"time": np.arange(777) / 250}, (*dims, "time"))
+    np.testing.assert_array_equal(model.transform(labelled), expected)
+    with pytest.raises(ValueError, match="shape"):
+        model.transform(noise(*shape, 2, 777))
+
+
+def test_threads_change_nothing():
+    X = noise(5, 40_000)
+    X[1, 100] = np.nan
+    np.testing.assert_array_equal(
+        *(BandFilter(2, 30, 250, n_jobs=n).fit_transform(X) for n in (1, 2))
+    )
+
+
 def test_a_flat_signal_stays_exactly_flat():
     X = np.full((1, 200), 0.3)
     assert (BandFilter(0.5, 30, 250).fit_transform(X) == 0).all()

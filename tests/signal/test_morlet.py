@@ -46,6 +46,7 @@ def test_defining_sum(route, decim, omega0):
     assert_near(power, defining_sum(X, freqs, 250, omega0)[..., ::decim], 1e-10)
 
 
+@pytest.mark.filterwarnings("ignore:The signal rides")
 def test_defining_sum_for_many_signals(route):
     X, freqs = 50 + noise(1000, 125), [0.5, 3, 7.3, 30]
     assert_near(images(X, freqs, 250)[:3], defining_sum(X[:3], freqs, 250), 1e-9)
@@ -133,6 +134,7 @@ def test_missing_baseline_is_named():
     assert np.isfinite(power[0]).all() and np.isnan(power[1]).all()
 
 
+@pytest.mark.filterwarnings("ignore:The signal rides")
 @pytest.mark.parametrize("options", [{"log": True}, {"baseline": (0, 0.2)}])
 @pytest.mark.parametrize("band", [(), (1, 30), (None, 30)])
 def test_flat_channel_gives_nan_and_is_named(options, band):
@@ -151,6 +153,48 @@ def test_flat_padding_is_nan_as_far_as_the_wavelet_sees_nothing_else():
         power = images(X, [5, 20], 100, log=True)[0]
     first_nan = 200 + 100 * scale([5, 20]) * np.sqrt(2 * np.log(1000))
     np.testing.assert_allclose(np.isfinite(power).sum(axis=1), first_nan, atol=2)
+
+
+@pytest.mark.filterwarnings("error")
+def test_removing_the_offset_of_each_stretch():
+    X = noise(2, 200)
+    X[1, 80] = np.nan
+    shifted = X + np.where(np.arange(200) < 80, [[500], [500]], [[500], [-300]])
+    power = images(shifted, [5, 20], 100, omega0=3, remove_offset=True)
+    for row, span in [(0, slice(None)), (1, slice(80)), (1, slice(81, None))]:
+        centred = X[[row], span] - X[row, span].mean()
+        assert_near(power[[row], :, span], defining_sum(centred, [5, 20], 100, 3), 1e-9)
+
+
+MIDDLE = {"tmin": 2.5, "tmax": 3.5}
+
+
+@pytest.mark.parametrize(
+    ("options", "gap", "matters"),
+    [
+        ({}, False, True),
+        (MIDDLE, False, False),
+        (MIDDLE, True, True),
+        ({**MIDDLE, "omega0": 3}, False, True),
+        ({**MIDDLE, "baseline": (0, 0.5)}, False, True),
+    ],
+)
+def test_an_offset_is_named_if_it_changes_the_power(options, gap, matters, recwarn):
+    X = noise(2, 600)
+    X[:, 300] = np.nan if gap else 0
+    plain, shifted = (images(X + [[0], [size]], [10], 100, **options) for size in (0, 100))
+    assert (np.nanmax(np.abs(shifted - plain)) > 0.1 * np.nanmean(plain)) == matters
+    assert ["offset for subject at position 1:" in str(w.message) for w in recwarn] == [
+        True
+    ] * matters
+
+
+def test_epochs_must_start_where_an_unlabelled_fit_assumed():
+    model = MorletTFT([10], 100, baseline=(0, 0.2)).fit(noise(2, 100))
+    X = xr.DataArray(noise(2, 100), {"time": np.arange(100) / 100}, ("subject", "time"))
+    np.testing.assert_array_equal(model.transform(X), model.transform(X.values))
+    with pytest.raises(ValueError, match="start at -0.2 s"):
+        model.transform(X.assign_coords(time=X.time - 0.2))
 
 
 def test_threads_change_nothing():

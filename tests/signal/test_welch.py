@@ -4,6 +4,7 @@ import xarray as xr
 from scipy import signal
 
 from skfda_eeg import WelchPSD
+from skfda_eeg.exceptions import DataWarning
 
 SIGNALS = np.random.default_rng(0).normal(size=(3, 2, 1001)).cumsum(axis=-1)
 
@@ -45,12 +46,47 @@ def test_relative_comes_before_the_logarithm_and_labels_stay():
     assert result.freq[0] == 6 and result.freq[-1] == 14
 
 
-def test_only_clean_windows_are_averaged():
+def periodograms(values):
+    return signal.spectrogram(values, 100, "hann", 200, 100)[2]
+
+
+def test_windows_restart_after_each_gap():
     X = SIGNALS.copy()
-    X[0, 0, 450] = np.nan
-    windows = signal.spectrogram(SIGNALS[0, 0], 100, "hann", 200, 100)[2]
-    expected = np.delete(windows, [3, 4], axis=1).mean(axis=1)
-    np.testing.assert_allclose(WelchPSD(100).fit_transform(X)[0, 0], expected)
+    X[0, 0, 430:455] = X[1, :, 699:] = np.nan
+    power = WelchPSD(100).fit_transform(X)
+    windows = np.hstack([periodograms(X[0, 0, :430]), periodograms(X[0, 0, 455:])])
+    np.testing.assert_allclose(power[0, 0], windows.mean(axis=1))
+    np.testing.assert_allclose(power[1], periodograms(X[1, :, :699]).mean(axis=-1))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("seam", ["first sample", "last sample", "inserted"])
+def test_joined_pieces_of_one_window_all_count(seam):
+    pieces = np.random.default_rng(1).normal(size=(30, 200)) * np.arange(1, 31)[:, None]
+    joined = pieces.flatten()
+    if seam == "inserted":
+        joined = np.insert(joined, np.arange(200, 6000, 200), np.nan)
+    else:
+        joined[200 - (seam == "last sample") : -1 : 200] = np.nan
+    expected = periodograms(pieces).mean(axis=(0, 2))[2:]
+    power = WelchPSD(100, fmin=1).fit_transform([joined])[0]
+    # Windows begin on a seam where they can, which is a sample early for the last kind.
+    np.testing.assert_allclose(power, expected, rtol=0.03 if seam == "last sample" else 1e-9)
+
+
+def test_losing_much_to_gaps_is_named():
+    X = SIGNALS.copy()
+    X[2, 1, 300::150] = np.nan
+    with pytest.warns(DataWarning, match="left out for subject c, channel Cz:"):
+        assert WelchPSD().fit_transform(labelled(X)).notnull().all()
+
+
+def test_kept_frequencies_of_long_signals_on_an_offset():
+    X = 1e4 + np.random.default_rng(2).normal(size=(3, 100_000))
+    expected = signal.welch(X, 100, nperseg=200)[1][:, 2:61]
+    one, two = (WelchPSD(100, 1, 30, n_jobs=n_jobs).fit_transform(X) for n_jobs in (1, 2))
+    np.testing.assert_allclose(one, expected, rtol=1e-9)
+    np.testing.assert_array_equal(one, two)
 
 
 def test_a_signal_without_a_clean_window_is_named():
@@ -61,13 +97,13 @@ def test_a_signal_without_a_clean_window_is_named():
     assert result[1, 1].isnull().all() and result.isnull().sum() == result.sizes["freq"]
 
 
-@pytest.mark.parametrize("option", ["log", "relative"])
+@pytest.mark.parametrize("options", [{"log": True}, {"relative": True}, {"log": True, "fmin": 1}])
 @pytest.mark.parametrize("lazy", [False, True])
-def test_a_flat_signal_is_named(option, lazy):
+def test_a_flat_signal_is_named(options, lazy):
     X = labelled(SIGNALS.copy())
     X[2, 0] = 3.3e-6
     with pytest.warns(UserWarning, match="flat for subject c, channel Fz,"):
-        result = WelchPSD(**{option: True}).fit_transform(X.chunk(subject=1) if lazy else X).values
+        result = WelchPSD(**options).fit_transform(X.chunk(subject=1) if lazy else X).values
     assert np.isnan(result[2, 0]).all() and np.isfinite(result[:2]).all()
 
 

@@ -3,10 +3,12 @@
 import numpy as np
 from scipy import signal
 
-from .stretches import clean_stretches
+from ..threads import map_in_threads
+from .stretches import as_index, clean_stretches, in_batches
 
 _DECAY = 1e-6  # of the slowest pole's ringing, across the padding
 _LONGEST_FOR_A_MATRIX = 512
+_BATCH = 2**17  # samples that a thread takes at a time
 
 
 def design_butterworth(
@@ -27,28 +29,39 @@ def ringing_samples(sections: np.ndarray) -> int:
 
 
 def filter_both_ways(
-    signals: np.ndarray, sections: np.ndarray, passes_constants: bool, padding: str
-) -> np.ndarray:
-    """Filter each stretch between the gaps of (signal, time) ``signals`` forwards and backwards."""
+    signals: np.ndarray,
+    out: np.ndarray,
+    sections: np.ndarray,
+    passes_constants: bool,
+    padding: str,
+    n_jobs: int | None = None,
+) -> None:
+    """Filter each clean stretch of (signal, time) forwards and backwards, into ``out``."""
     if not len(sections):
-        return signals
+        out[:] = signals
+        return
     ringing = ringing_samples(sections)
-    result = np.full(signals.shape, np.nan)
-    for rows, span in clean_stretches(signals):
-        stretches = signals[rows, span]
+
+    def run(stretches: np.ndarray) -> np.ndarray:
+        padlen = min(ringing, stretches.shape[1] - 1)
+        # SciPy refuses read-only sections.
+        return signal.sosfiltfilt(sections.copy(), stretches, padtype=padding, padlen=padlen)
+
+    def fill(batch: tuple[np.ndarray, slice, np.ndarray | None]) -> None:
+        rows, span, matrix = batch
+        stretches = signals[as_index(rows), span]
         # Taking a constant off changes only the rounding, and keeps a flat signal exactly flat.
-        level = stretches[:, :1].copy()
-        stretches -= level
-        length = stretches.shape[1]
-        # The filter is linear, so many short signals are cheapest as one matrix product.
+        level = stretches[:, :1]
+        filtered = run(stretches - level) if matrix is None else (stretches - level) @ matrix
+        out[as_index(rows), span] = filtered + level if passes_constants else filtered
+
+    batches, n_observed = [], np.zeros(len(signals), int)
+    for rows, span in clean_stretches(signals):
+        length = span.stop - span.start
+        # The filter is linear, so many short signals are cheapest as a matrix product.
         by_matrix = length <= min(_LONGEST_FOR_A_MATRIX, len(rows) // 4)
-        filtered = signal.sosfiltfilt(
-            sections.copy(),  # SciPy refuses read-only ones
-            np.eye(length) if by_matrix else stretches,
-            padtype=padding,
-            padlen=min(ringing, length - 1),
-        )
-        if by_matrix:
-            filtered = stretches @ filtered
-        result[rows, span] = filtered + level if passes_constants else filtered
-    return result
+        matrix = np.ascontiguousarray(run(np.eye(length))) if by_matrix else None
+        batches += [(batch, span, matrix) for batch in in_batches(rows, _BATCH // length)]
+        n_observed[rows] += length
+    out[n_observed < signals.shape[1]] = np.nan
+    map_in_threads(fill, batches, n_jobs)

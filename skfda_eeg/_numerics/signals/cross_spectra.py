@@ -1,85 +1,183 @@
-"""Smoothed cross-spectral matrices of short segments, and their leading eigenvalues.
+"""Smoothed cross-spectral matrices of short segments, and their eigenvalues.
 
 The smoother is the modified Daniell kernel: with a half-width of ``m`` Fourier frequencies it
-gives each of them weight ``1 / 2m``, and half of that to the two outermost.
+gives each of them weight ``1 / 2m``, and half of that to the two outermost. Throughout, ``bins``
+are consecutive Fourier frequencies.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
-from scipy.fft import rfft
+from numpy.lib.stride_tricks import sliding_window_view
 
-from .spectra import centre_windows
+from .spectra import FLAT
 
-_CHUNK = 2**18  # complex values in the windows of one batch of eigenproblems
-
-
-def fourier_coefficients(segments: np.ndarray, sfreq: float) -> tuple[np.ndarray, np.ndarray]:
-    """Transform (…, time) segments, scaled so that ``|a|²`` is a one-sided density.
-
-    Also returns the mask (…,) of the segments without NaN. The others give zeros.
-    """
-    centred = centre_windows(segments)
-    clean = ~np.isnan(centred[..., 0])
-    centred[~clean] = 0.0
-    return rfft(centred) * np.sqrt(2 / (sfreq * segments.shape[-1])), clean
+_CHUNK = 2**16  # samples that are transformed at a time, so that they stay in cache
+_RANK_CUT = 1e-13  # an eigenvalue below this share of the trace is rounding error
 
 
-def daniell_windows(
-    bins: np.ndarray, half_width: int, n_samples: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The bins around each of ``bins``, which of them are mirror images, and their weights.
+class Segments:
+    """A region's (channel, segment, sample) values, and how to prepare them for the FFT."""
 
-    All are (bin, lag). A spectrum mirrors at zero and at the Nyquist frequency. Centring has
-    emptied bin zero, so it gets no weight.
-    """
-    around = (bins[:, None] + np.arange(-half_width, half_width + 1)) % n_samples
+    def __init__(self, values: np.ndarray, sfreq: float, linear: bool, normalize: bool) -> None:
+        self.values, self.sfreq, self.linear, self.normalize = values, sfreq, linear, normalize
+        self.size = values.shape[-1]
+        self.means = values.mean(axis=-1)
+        self.clean = ~np.isnan(self.means)  # (channel, segment)
+
+    def coefficients(self) -> Iterator[np.ndarray]:
+        """(channel, segment, freq) for runs of segments, scaled so that ``|a|²`` is a density.
+
+        A segment that is flat or holds NaN gives zeros.
+        """
+        n_channels, n_segments, size = self.values.shape
+        ramp = np.linspace(-1, 1, size)
+        ramp /= np.linalg.norm(ramp)
+        step = max(1, _CHUNK // (n_channels * size))
+        for start in range(0, n_segments, step):
+            means = self.means[:, start : start + step]
+            centred = self.values[:, start : start + step] - means[..., None]
+            raw_squares = size * means**2
+            if self.linear:
+                slopes = centred @ ramp
+                centred -= slopes[..., None] * ramp
+                raw_squares += slopes**2
+            squares = np.vecdot(centred, centred)
+            varies = squares > FLAT**2 * raw_squares  # false for NaN too
+            centred[~varies] = 0.0
+            variance = np.where(varies & self.normalize, squares / size, 1.0)
+            centred *= np.sqrt(2 / (self.sfreq * size * variance))[..., None]
+            yield np.fft.rfft(centred)
+
+    def around(self, bins: np.ndarray, half_width: int) -> Iterator[np.ndarray]:
+        """The coefficients at ``bins``, and at ``half_width`` more on either side."""
+        index, mirrored = _extend(bins, half_width, self.size)
+        for part in self.coefficients():
+            part = part.take(index, axis=-1)
+            part[..., mirrored] = part[..., mirrored].conj()
+            yield part
+
+
+def _extend(bins: np.ndarray, half_width: int, n_samples: int) -> tuple[np.ndarray, np.ndarray]:
+    """The widened bins, and which are mirror images across zero or the Nyquist frequency."""
+    around = np.arange(bins[0] - half_width, bins[-1] + half_width + 1) % n_samples
     mirrored = 2 * around > n_samples
-    weights = (around > 0).astype(float)
+    return np.where(mirrored, n_samples - around, around), mirrored
+
+
+def _daniell(bins: np.ndarray, half_width: int, n_samples: int) -> tuple[np.ndarray, np.ndarray]:
+    """The bins under the kernel and their weights, both (bin, lag). The empty bin 0 has none."""
+    under = sliding_window_view(_extend(bins, half_width, n_samples)[0], 2 * half_width + 1)
+    weights = (under > 0).astype(float)
     weights[:, [0, -1]] /= 2
-    weights /= weights.sum(axis=1, keepdims=True)
-    return np.where(mirrored, n_samples - around, around), mirrored, weights
+    return under, weights / weights.sum(axis=1, keepdims=True)
 
 
-def choose_half_width(
-    coefficients: np.ndarray, bins: np.ndarray, n_samples: int, candidates: range
-) -> int:
-    """Minimise generalised cross-validation over all (…, freq) periodograms together.
+def choose_half_width(segments: Segments, bins: np.ndarray, candidates: range) -> int:
+    """Minimise generalised cross-validation over all periodograms, for candidates from 1 up.
 
     A periodogram ordinate is about exponential, so the loss is the gamma deviance.
     """
-    power = (coefficients.real**2 + coefficients.imag**2).reshape(-1, coefficients.shape[-1])
-    power = power[power[:, bins].any(axis=1)]
-    if len(candidates) == 1 or not len(power):
+    if len(candidates) == 1:
         return candidates[0]
-    # An ordinate can vanish exactly, as in a sum of sinusoids, where the deviance is infinite.
-    power = np.maximum(power, 1e-14 * power.max(axis=1, keepdims=True))
-    raw, scores = power[:, bins], []
-    for half_width in candidates:
-        around, _, weights = daniell_windows(bins, half_width, n_samples)
-        ratio = raw / sum(power[:, at] * w for at, w in zip(around.T, weights.T, strict=True))
-        leverage = weights[around == bins[:, None]].sum() / len(bins)
-        scores.append(np.mean(ratio - np.log(ratio) - 1) / (1 - leverage) ** 2)
-    return candidates[int(np.argmin(scores))]
+    widest, deviance = candidates[-1], np.zeros(len(candidates))
+    index = _extend(bins, widest, segments.size)[0]
+    for part in segments.coefficients():
+        power = (part.real**2 + part.imag**2).reshape(-1, part.shape[-1])
+        power = power[power[:, bins].any(axis=1)]
+        # An ordinate can vanish exactly, as in a sum of sinusoids, where the deviance is infinite.
+        power = np.maximum(power, 1e-14 * power.max(axis=1, keepdims=True))
+        sums = _kernel_sums(power[:, index] * (index > 0), widest)
+        totals = _kernel_sums((index > 0).astype(float), widest)
+        raw = power[:, bins]
+        for at, (summed, total) in enumerate(zip(sums, totals, strict=True)):
+            ratio = raw * total / summed
+            deviance[at] += ratio.sum() - np.log(ratio).sum() - ratio.size
+    kernels = (_daniell(bins, half_width, segments.size) for half_width in candidates)
+    leverage = np.array([w[under == bins[:, None]].sum() / len(bins) for under, w in kernels])
+    return candidates[int(np.argmin(deviance / (1 - leverage) ** 2))]
+
+
+def _kernel_sums(extended: np.ndarray, widest: int) -> Iterator[np.ndarray]:
+    """Sums under the weights 1, 2, …, 2, 1 for each half-width up to ``widest``, by recursion."""
+    shifted = sliding_window_view(extended, extended.shape[-1] - 2 * widest, axis=-1)
+    inner = shifted[..., widest, :]
+    for half_width in range(1, widest + 1):
+        outer = inner + shifted[..., widest - half_width, :] + shifted[..., widest + half_width, :]
+        yield inner + outer
+        inner = outer
 
 
 def principal_power(
-    coefficients: np.ndarray, bins: np.ndarray, n_samples: int, half_width: int
+    segments: Segments, bins: np.ndarray, half_width: int, component: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The leading eigenvalue and the trace of each smoothed matrix, both (segment, bin).
+    """One eigenvalue and the trace of each smoothed matrix, both (segment, bin)."""
+    weights = _daniell(bins, half_width, segments.size)[1]
+    is_closed_form = half_width == 1 and component == 0
+    parts = [
+        _largest_of_three(part, weights)
+        if is_closed_form
+        else _eigenvalue(part, weights, component)
+        for part in segments.around(bins, half_width)
+    ]
+    values, traces = map(np.concatenate, zip(*parts, strict=True))
+    return values, traces
 
-    ``coefficients`` is (channel, segment, freq).
+
+def _eigenvalue(
+    extended: np.ndarray, weights: np.ndarray, component: int
+) -> tuple[np.ndarray, np.ndarray]:
+    roots = sliding_window_view(extended, weights.shape[1], axis=-1) * np.sqrt(weights)
+    roots = np.moveaxis(roots, 0, -2)  # (segment, bin, channel, lag)
+    # The matrix is R R*, and R* R has the same eigenvalues: take the smaller.
+    if roots.shape[-2] > roots.shape[-1]:
+        roots = roots.swapaxes(-1, -2)
+    values = np.linalg.eigvalsh(roots @ roots.conj().swapaxes(-1, -2))
+    chosen, trace = values[..., -1 - component], values.sum(axis=-1)
+    return np.where(chosen > _RANK_CUT * trace, chosen, 0.0), trace
+
+
+def _largest_of_three(extended: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """``_eigenvalue`` for the narrowest kernel, where G = R* R is 3 × 3 for any number of channels.
+
+    With ``m = tr(G) / 3``, ``B = G − m I`` and ``s² = tr(B²) / 6``, the largest root of the
+    characteristic cubic is ``m + 2 s cos(arccos(det(B) / 2s³) / 3)``.
     """
-    around, mirrored, weights = daniell_windows(bins, half_width, n_samples)
-    n_channels, n_segments, _ = coefficients.shape
-    leading, total = np.empty((2, n_segments, len(bins)))
-    size = max(1, _CHUNK // (n_channels * around.size))
-    for start in range(0, n_segments, size):
-        part = slice(start, start + size)
-        roots = coefficients[:, part][..., around] * np.sqrt(weights)
-        roots.imag *= np.where(mirrored, -1, 1)
-        roots = np.moveaxis(roots, 0, -2)  # (segment, bin, channel, lag)
-        # The matrix is R R*, and R* R has the same eigenvalues: take the smaller.
-        if roots.shape[-2] > roots.shape[-1]:
-            roots = roots.swapaxes(-1, -2)
-        eigenvalues = np.linalg.eigvalsh(roots @ roots.conj().swapaxes(-1, -2))
-        leading[part], total[part] = eigenvalues[..., -1], eigenvalues.sum(axis=-1)
-    return leading, total
+    conjugate = extended.conj()
+    power = (conjugate * extended).sum(axis=0).real
+    next_bin = (conjugate[..., :-1] * extended[..., 1:]).sum(axis=0)
+    w0, w1, w2 = weights.T
+    g00, g11, g22 = w0 * power[:, :-2], w1 * power[:, 1:-1], w2 * power[:, 2:]
+    g01, g12 = np.sqrt(w0 * w1) * next_bin[:, :-1], np.sqrt(w1 * w2) * next_bin[:, 1:]
+    g02 = np.sqrt(w0 * w2) * (conjugate[..., :-2] * extended[..., 2:]).sum(axis=0)
+
+    mean = (g00 + g11 + g22) / 3
+    b0, b1, b2 = g00 - mean, g11 - mean, g22 - mean
+    s01, s12, s02 = (g.real**2 + g.imag**2 for g in (g01, g12, g02))
+    spread = np.sqrt((b0**2 + b1**2 + b2**2 + 2 * (s01 + s12 + s02)) / 6)
+    determinant = b0 * b1 * b2 + 2 * (g01 * g12 * g02.conj()).real - b0 * s12 - b1 * s02 - b2 * s01
+    cube = 2 * spread * spread * spread
+    cosine = (determinant / np.where(cube > 0, cube, 1.0)).clip(-1, 1)
+    return mean + 2 * spread * np.cos(np.arccos(cosine) / 3), 3 * mean
+
+
+def mean_matrices(
+    segments: Segments, bins: np.ndarray, half_width: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The smoothed matrices (bin, channel, channel), averaged over segments without NaN.
+
+    Also returns the mask of the channels that they hold: those with any clean segment, or none
+    if no segment has all of these.
+    """
+    recorded = segments.clean.any(axis=1)
+    whole = segments.clean[recorded].all(axis=0)
+    if not (recorded.any() and whole.any()):
+        return np.empty((len(bins), 0, 0)), np.zeros_like(recorded)
+    total, start = np.zeros(1, complex), 0
+    for part in segments.around(bins, half_width):
+        kept = np.moveaxis(part[recorded][:, whole[start : start + part.shape[1]]], 2, 0)
+        total = total + kept @ kept.conj().swapaxes(1, 2)
+        start += part.shape[1]
+    weights = _daniell(bins, half_width, segments.size)[1]
+    under = sliding_window_view(total / whole.sum(), weights.shape[1], axis=0)
+    return np.einsum("bijl,bl->bij", under, weights), recorded

@@ -5,14 +5,14 @@ rounding error.
 """
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
 from scipy import fft
 from scipy.linalg import eigh_tridiagonal
 
-from .stretches import clean_stretches
+from ..threads import map_in_threads
+from .stretches import as_index, clean_stretches
 
 _MORLET_REACH = 8.0  # the envelope is exp(-32) here
 _SUPPORT = 1e-3  # of a wavelet's peak; samples beyond that hardly bear on its coefficient
@@ -69,9 +69,9 @@ class WaveletPower:
         self.kernels, self.kept, self.n_threads = kernels, kept, n_threads
         self.whole = _faster_route(kernels, n_times, kept, n_signals)
 
-    def __call__(self, signals: np.ndarray) -> np.ndarray:
+    def __call__(self, signals: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         kept = self.kept
-        power = np.empty((len(signals), len(self.kernels), len(kept)))
+        power = np.empty((len(signals), len(self.kernels), len(kept))) if out is None else out
         power[np.isnan(signals).any(axis=1)] = np.nan
         for rows, span in clean_stretches(signals):
             first, last = np.searchsorted(kept, [span.start, span.stop])
@@ -85,11 +85,7 @@ class WaveletPower:
             n_parts = self.n_threads * -(-len(rows) // (batch * self.n_threads))
             parts = np.array_split(rows, min(n_parts, len(rows)))
             fill = partial(_fill, route, signals[:, span], power[:, :, first:last])
-            if len(parts) == 1 or self.n_threads == 1:
-                list(map(fill, parts))
-            else:
-                with ThreadPoolExecutor(self.n_threads) as pool:
-                    list(pool.map(fill, parts))
+            map_in_threads(fill, parts, self.n_threads)
         return power
 
 
@@ -113,8 +109,9 @@ def flat_support(signals: np.ndarray, kernels: np.ndarray, kept: range) -> np.nd
 
 
 def _fill(route: Route, signals: np.ndarray, power: np.ndarray, rows: np.ndarray) -> None:
-    if rows[-1] - rows[0] + 1 == len(rows):  # consecutive rows are written in place
-        route(signals[rows[0] : rows[-1] + 1], power[rows[0] : rows[-1] + 1])
+    index = as_index(rows)
+    if isinstance(index, slice):  # consecutive rows are written in place
+        route(signals[index], power[index])
     else:
         power[rows] = route(signals[rows], np.empty((len(rows), *power.shape[1:])))
 
