@@ -12,6 +12,8 @@ from .decomposition import MarginalMDPCA as MarginalMDPCA
 from .decomposition import MultiDimFPCA as MultiDimFPCA
 from .decomposition import MultilevelHybridPCA as MultilevelHybridPCA
 from .depth import DepthEnvelope as DepthEnvelope
+from .regression import AdaptiveCARRClassifier as AdaptiveCARRClassifier
+from .regression import AdaptiveCARRRegressor as AdaptiveCARRRegressor
 from .regression import CARRGFLMClassifier as CARRGFLMClassifier
 from .regression import CARRGFLMRegressor as CARRGFLMRegressor
 from .regression import MultiGFLMClassifier as MultiGFLMClassifier

@@ -7,7 +7,8 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-GFLM = ("CARRGFLMClassifier", "CARRGFLMRegressor", "MultiGFLMClassifier")
+CLASSIFIERS = ("AdaptiveCARRClassifier", "CARRGFLMClassifier", "MultiGFLMClassifier")
+GFLM = (*CLASSIFIERS, "AdaptiveCARRRegressor", "CARRGFLMRegressor")
 HYBRID = ("HybridPCA", "MultilevelHybridPCA")
 BAYESIAN = ("BayesRegionRegressor", "BayesFPCA", "BayesLongFPCA")
 

@@ -1,20 +1,59 @@
 """The covariate-adjusted region-referenced generalised functional linear model."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from sklearn.base import RegressorMixin
-from sklearn.utils import Tags, check_array, check_consistent_length, column_or_1d
+from sklearn.utils import Tags, check_array
 
-from .._checks import check_choice
+from .._checks import check_choice, check_count
 from .._numerics.gflm.glm import FAMILIES, Outcome
+from .._numerics.gflm.model import fit_penalised
+from .._numerics.gflm.tensor_basis import carr_basis
+from .._numerics.threads import single_thread
 from ._carr_base import CovariateAdjustedModel
+from ._gflm_base import CurveRegressor
 from ._gflm_classifier import FunctionalClassifier
+from ._gflm_input import read_adjacency
 
 __all__ = ["CARRGFLMClassifier", "CARRGFLMRegressor"]
 
 
-class CARRGFLMClassifier(FunctionalClassifier, CovariateAdjustedModel):
+class CARRGFLM(CovariateAdjustedModel):
+    """The estimation of Scheffler (2019, section 4.2), for any kind of outcome."""
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the mean surface, then the coefficient function.
+
+        Parameters
+        ----------
+        X : array or DataArray of shape (subject, channel, curve), or a table
+        y : array-like of shape (subject,), or the name of a coordinate
+        sample_weight : array-like of shape (subject,), optional
+            How many times each subject counts. Their scale matters, as a sample size does.
+        """
+        check_count("n_covariate_basis", self.n_covariate_basis)
+        study = self._read_study(X, y, sample_weight)
+        channel, grid = self.axes_["channel"], self.axes_["curve"].grid
+        sizes = self.n_covariate_basis, self.n_basis
+        adjacency = read_adjacency(self.neighbours, channel)
+        with single_thread():
+            # 1. Expand β in a tensor basis, with a penalty along each margin.
+            basis = carr_basis(
+                *study.counted, channel.size, grid, sizes, self.penalty_order, adjacency
+            )
+            smoothing = self._fixed_smoothing(basis)
+            # 2. Smooth the mean surface η, to which the classes contribute equally.
+            mean = self._mean_surface(study)
+            # 3. Integrate the centred curves against the basis (equation 4.3).
+            design = study.design(mean, basis)
+            # 4. Keep the design's leading singular vectors.
+            directions = design.leading_directions(self.explained_variance)
+            # 5. Fit the penalised model within them, with the smoothing chosen by REML.
+            self._publish(fit_penalised(design, directions, study.outcomes, smoothing), study)
+        return self
+
+
+class CARRGFLMClassifier(FunctionalClassifier, CARRGFLM):
     """Classify curves over channels, with an effect that changes along a covariate.
 
     For ``X`` of shape (subject, channel, curve) and a covariate a, the log odds are
@@ -22,11 +61,15 @@ class CARRGFLMClassifier(FunctionalClassifier, CovariateAdjustedModel):
     η is ``mean_function`` and β is ``coef_function``. More than two classes are fitted one against
     the rest.
 
+    This is the paper's covariate-adjusted region-referenced generalised functional linear model.
+    On real recordings :class:`AdaptiveCARRClassifier` predicts better.
+
     Parameters
     ----------
     covariate : str or int, optional
         A coordinate on the first dimension of a DataArray, or a column of a 2-D array or
-        DataFrame. Beyond its training range, η and β keep their values at the nearer end.
+        DataFrame. Beyond its training range, η and β keep their values at the nearer end. It
+        holds numbers or two categories; :class:`AdaptiveCARRClassifier` takes more.
     n_basis : int, default=10
         Cubic B-splines for β along the curve; at most one for each grid point is used.
     n_covariate_basis : int, default=5
@@ -113,7 +156,7 @@ class CARRGFLMClassifier(FunctionalClassifier, CovariateAdjustedModel):
         self.mean_model = mean_model
 
 
-class CARRGFLMRegressor(RegressorMixin, CovariateAdjustedModel):
+class CARRGFLMRegressor(CurveRegressor, CARRGFLM):
     """CARR-GFLM for a continuous outcome or a count.
 
     Parameters
@@ -182,8 +225,7 @@ class CARRGFLMRegressor(RegressorMixin, CovariateAdjustedModel):
 
     def _outcomes(self, y: Any, weights: np.ndarray) -> tuple[list[Outcome], np.ndarray]:
         check_choice("family", self.family, ("gaussian", "poisson"))
-        y = check_array(column_or_1d(y, warn=True), ensure_2d=False, dtype=float, input_name="y")
-        check_consistent_length(weights, y)
+        y = check_array(y, ensure_2d=False, dtype=float, input_name="y")
         if self.family == "poisson" and (y.min() < 0 or weights @ y == 0):
             raise ValueError(
                 f"Counts must not be negative, nor all zero; y runs from {y.min():g} to "

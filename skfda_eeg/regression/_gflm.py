@@ -1,6 +1,7 @@
-"""The fit and the results that all generalised functional linear models share."""
+"""The steps and the results that CARR-GFLM shares with the paper's two baselines."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
 from typing import Any
@@ -9,118 +10,104 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils.validation import check_is_fitted
 
-from .._base import Estimator
-from .._checks import check_count, check_level, check_number
-from .._data import Axes, Data, check_memory, read_labels, read_weights
+from .._checks import check_count, check_level, check_number, require
+from .._data import Data, Roster, check_memory, read_labels, read_weights
 from .._data.census import warn_unobserved
-from .._messages import warn
+from .._data.memory import memory_limit
+from .._data.roster import row_signatures
+from .._messages import RepeatedSubjectsWarning, warn
+from .._numerics.adaptive.covariates import covariance_weights, expand
 from .._numerics.gflm.glm import FAMILIES, Outcome
 from .._numerics.gflm.mean_surface import Cells, MeanSurface, cell_sums
-from .._numerics.gflm.model import FunctionalFit, channel_terms, fit_functional, integrate_centred
+from .._numerics.gflm.model import Design, FunctionalFit, channel_terms, integrate_centred
 from .._numerics.gflm.posterior import Spread
 from .._numerics.gflm.tensor_basis import TensorBasis
 from .._numerics.threads import single_thread
-from ._gflm_input import read_curves
+from ._gflm_base import CurveModel
+from ._gflm_covariates import Covariate
+
+# A fit holds about four float64 copies of its design.
+_BYTES_PER_ENTRY = 32
+# A fit passes over X three times. Lazy curves up to this size are computed once and kept.
+_KEPT_BYTES = 2**26
 
 
-class FunctionalLinearModel(Estimator):
-    """A scalar outcome regressed on integrals of centred curves. Subclasses choose the basis."""
+@dataclass(frozen=True, eq=False)
+class Study:
+    """The checked input of a fit."""
 
-    covariate: Any
+    data: Data
+    covariates: np.ndarray  # (row, 0 or 1)
+    weights: np.ndarray
+    outcomes: list[Outcome]
+    mean_weights: np.ndarray  # each row's weight in the mean surface
+
+    @property
+    def covariate(self) -> np.ndarray:
+        """Each row's value, or zero for a model without one."""
+        return _only(self.covariates)
+
+    @property
+    def counted(self) -> tuple[np.ndarray, np.ndarray]:
+        """The covariate and the weights of the rows whose weight is above zero."""
+        return self.covariate[self.weights > 0], self.weights[self.weights > 0]
+
+    def cell_means(
+        self, covariate: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, np.ndarray]]:
+        """The mean curves at each value of ``covariate``, their weights, and the two grids."""
+        cells = Cells.of(covariate, self.mean_weights)
+        counts, sums = self.data.sum_blocks(
+            partial(cell_sums, n_cells=len(cells.positions)), cells.codes, self.mean_weights
+        )
+        warn_unobserved(counts.sum(axis=0), self.data.axes)
+        means = sums / np.where(counts > 0, counts, np.nan)
+        return means, counts, (cells.positions, self.data.axes["curve"].grid)
+
+    def design(self, mean: MeanSurface, basis: TensorBasis) -> Design:
+        """The integrals of the centred curves against the basis."""
+        size, width = self.data.n_subjects, prod(basis.shape)
+        check_memory(
+            _BYTES_PER_ENTRY * size * width,
+            f"A design of {size} subjects and {width:,} coefficients",
+            "Use fewer splines or channels.",
+        )
+        integrals = self.data.stack_blocks(partial(integrate_centred, mean, basis), self.covariate)
+        return Design.of(mean, basis, self.covariate, integrals, self.weights)
+
+
+class FunctionalLinearModel(CurveModel):
+    """A scalar outcome regressed on integrals of centred curves, by a penalised GLM."""
+
     n_basis: int
     penalty_order: int
     explained_variance: float
     smoothing: Any
-    axes_: Axes
-    classes_: np.ndarray
-    _has_covariate_effect = False
+    _has_repeats = False  # whether anybody had several training rows
 
-    def _outcomes(self, y: Any, weights: np.ndarray) -> tuple[list[Outcome], np.ndarray]:
+    def _outcomes(self, y: np.ndarray, weights: np.ndarray) -> tuple[list[Outcome], np.ndarray]:
         """The outcomes to model, and each subject's weight in the mean surface."""
         raise NotImplementedError
 
-    def _basis(self, covariate: np.ndarray, weights: np.ndarray) -> TensorBasis:
-        raise NotImplementedError
-
-    def _mean(self, data: Data, covariate: np.ndarray, weights: np.ndarray) -> MeanSurface:
-        raise NotImplementedError
-
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
-        """Fit the mean surface, then the coefficient function, in two passes over ``X``.
-
-        Parameters
-        ----------
-        X : array or DataArray of shape (subject, channel, curve), or a table
-        y : array of shape (subject,)
-        sample_weight : array of shape (subject,), optional
-            How many times each subject counts. Their scale matters, as a sample size does.
-        """
+    def _read_study(self, X: Any, y: Any, sample_weight: Any) -> Study:
         check_count("n_basis", self.n_basis)
         check_count("penalty_order", self.penalty_order, 0)
         check_number("explained_variance", self.explained_variance, 0, 1, closed="right")
-        if y is None:
-            raise ValueError(
-                f"{type(self).__name__} requires y to be passed, but the target y is None."
-            )
-        data, covariate = read_curves(self, X, reset=True)
+        require(
+            np.ndim(self.covariate) == 0,
+            "covariate",
+            "one name or position",
+            self.covariate,
+            "AdaptiveCARRClassifier and AdaptiveCARRRegressor take several.",
+        )
+        data, columns = self._read_curves(X, y)
         weights = read_weights(sample_weight, data.rows)
         outcomes, mean_weights = self._outcomes(read_labels(y, data.rows), weights)
-        used = weights > 0
-        if self.covariate is not None and np.ptp(covariate[used]) == 0:
-            raise ValueError(
-                f"The covariate {self.covariate!r} is constant, at {covariate[used][0]:g}, so "
-                "nothing can be adjusted for it. Pass covariate=None."
-            )
-        with single_thread():
-            basis = self._basis(covariate[used], weights[used])
-            smoothing = self._fixed_smoothing(basis)
-            check_memory(
-                32 * data.n_subjects * prod(basis.shape),
-                f"A design of {data.n_subjects} subjects and {prod(basis.shape):,} coefficients",
-                "Use fewer splines or channels.",
-            )
-            mean = self._mean(data, covariate, mean_weights)
-            self.model_ = fit_functional(
-                mean,
-                basis,
-                covariate,
-                data.stack_blocks(partial(integrate_centred, mean, basis), covariate),
-                outcomes,
-                share=self.explained_variance,
-                smoothing=smoothing,
-                covariate_effect=self._has_covariate_effect,
-            )
-        self._publish(self.model_)
-        return self
-
-    def mean_function(self, values: Any = None) -> xr.DataArray:
-        """The mean surface at ``values`` of the covariate, over (covariate, channel, curve)."""
-        points = self._points(values)
-        return self._over_grid(self.model_.mean(points)[None], points, values)
-
-    def channel_contributions(self, X: Any, absolute: bool = False) -> xr.DataArray:
-        """Each channel's term ∫ Xᶜβ of the linear predictor, over (subject, channel).
-
-        The terms and ``intercept_`` add up to the predictor. With ``absolute`` they are ∫ abs(Xᶜβ),
-        whose mean over subjects is the paper's measure of a channel's weight.
-        """
-        data, covariate = read_curves(self, X, reset=False)
-        terms = self._terms(data, covariate, absolute)
-        channels = {"channel": self.axes_["channel"].ticks}
-        return self._by_subject(terms, data, channels)
-
-    def _cell_means(
-        self, data: Data, covariate: np.ndarray, weights: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, np.ndarray]]:
-        cells = Cells.of(covariate, weights)
-        counts, sums = data.sum_blocks(
-            partial(cell_sums, n_cells=len(cells.positions)), cells.codes, weights
-        )
-        warn_unobserved(counts.sum(axis=0), data.axes)
-        means = sums / np.where(counts > 0, counts, np.nan)
-        return means, counts, (cells.positions, data.axes["curve"].grid)
+        covariates = self._learn_covariates(data, columns, weights, as_number=True)
+        if data.is_lazy and 8 * data.values.size <= min(_KEPT_BYTES, memory_limit()):
+            data = replace(data, values=data.load())
+        return Study(data, covariates, weights, outcomes, mean_weights)
 
     def _fixed_smoothing(self, basis: TensorBasis) -> np.ndarray | None:
         if isinstance(self.smoothing, str) and self.smoothing == "reml":
@@ -130,21 +117,21 @@ class FunctionalLinearModel(Estimator):
             values = np.broadcast_to(np.asarray(self.smoothing, dtype=float), active.shape)
         except (TypeError, ValueError):
             values = np.full(len(active), np.nan)
-        if not (np.isfinite(values).all() and (values[active] > 0).all()):
-            raise ValueError(
-                f"smoothing must be 'reml', a positive number, or {len(active)} of them in the "
-                f"order of smoothing_; got {self.smoothing!r}."
-            )
+        require(
+            bool(np.isfinite(values).all() and (values[active] > 0).all()),
+            "smoothing",
+            f"'reml', a positive number, or {len(active)} of them in the order of smoothing_",
+            self.smoothing,
+        )
         return values
 
-    def _publish(self, model: FunctionalFit) -> None:
-        def per_class(values: Any) -> Any:
-            return np.array(values)[0 if len(model.fits) == 1 else slice(None)]
-
-        self.coef_ = per_class(model.curves)
-        self.intercept_ = per_class(model.intercepts)
-        self.smoothing_ = per_class(model.smoothing)
-        self.edf_ = per_class([fit.edf for fit in model.fits])
+    def _publish(self, model: FunctionalFit, study: Study) -> None:
+        self.model_ = model
+        self._learn_pattern_and_people(study)
+        self.coef_ = self._per_class(model.curves)
+        self.intercept_ = self._per_class(model.intercepts)
+        self.smoothing_ = self._per_class(model.smoothing)
+        self.edf_ = self._per_class([fit.edf for fit in model.fits])
         self.rank_ = model.rank
         self.converged_ = all(fit.converged for fit in model.fits) and not model.is_separated
         if not self.converged_:
@@ -157,44 +144,77 @@ class FunctionalLinearModel(Estimator):
                 ConvergenceWarning,
             )
 
-    def _terms(self, data: Data, covariate: np.ndarray, absolute: bool) -> np.ndarray:
-        """(subject, outcome, channel)."""
+    def _learn_pattern_and_people(self, study: Study) -> None:
+        model, data, centre = self.model_, study.data, self._centring()
+        predictors = np.zeros((data.n_subjects, len(model.fits)))
+        predictors[study.weights > 0] = np.column_stack(
+            [glm.design @ fit.coef for glm, fit in zip(model.glms, model.fits, strict=True)]
+        )
+        loads = covariance_weights(expand(self._bases, study.covariates), study.weights, predictors)
+
+        def of_block(block: np.ndarray, covariates: np.ndarray, loads: np.ndarray) -> Any:
+            return np.tensordot(loads, centre(block, covariates), (0, 0)), row_signatures(block)
+
+        self._patterns, signatures = data.sum_and_stack(of_block, study.covariates, loads)
+        self._roster = Roster.of(data.rows, signatures)
+        self._has_repeats = data.people.are_repeated
+
+    def _upgrade(self, version: int) -> None:
+        knots, names = self.model_.basis.splines.knots, self._covariate_names()
+        self._covariates = tuple(Covariate(name, None, knots[0], knots[-1]) for name in names)
+
+    def _centring(self) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+        mean, grid = self.model_.mean, self.model_.basis.grid
+        return lambda block, covariates: mean.centre(block, _only(covariates), grid)
+
+    def _channel_terms(self, absolute: bool) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
         model = self.model_
         terms = partial(channel_terms, model.mean, model.basis, model.curves, absolute)
-        return data.stack_blocks(terms, covariate)
+        return lambda block, covariates: terms(block, _only(covariates))
+
+    def _mean_at(self, covariates: np.ndarray) -> np.ndarray:
+        return self.model_.mean(_only(covariates))
+
+    def _coef_at(self, covariates: np.ndarray) -> np.ndarray:
+        splines = self.model_.basis.splines(_only(covariates))
+        return np.einsum("vk,okrh->ovrh", splines, self.model_.curves)
+
+    def _summaries(self) -> dict[str, Any]:
+        return {"intercept": self.intercept_, "edf": self.edf_}
 
     def _linear_predictor(self, X: Any) -> np.ndarray:
         """(subject, outcome)."""
-        data, covariate = read_curves(self, X, reset=False)
-        return self._terms(data, covariate, False).sum(axis=-1) + self.model_.offsets(covariate)
+        data, covariates = self._read_new(X)
+        terms = self._ask(data, self._channel_terms(False), covariates)
+        return terms.sum(axis=-1) + self.model_.offsets(_only(covariates))
 
-    def _coef_function(self, values: Any, level: float, spread_of: Any) -> xr.Dataset:
-        points, model = self._points(values), self.model_
-        estimate = np.einsum("vk,okrh->ovrh", model.basis.splines(points), model.curves)
-        margin = np.stack(
-            [
-                quantile * np.sqrt(model.curve_variance(points, spread))
-                for quantile, spread in self._spreads(level, spread_of)
-            ]
-        )
-        limits = {"estimate": estimate, "lower": estimate - margin, "upper": estimate + margin}
-        return xr.Dataset({key: self._over_grid(v, points, values) for key, v in limits.items()})
+    def _coef_margin(self, spread_of: Any, covariates: np.ndarray, level: float) -> np.ndarray:
+        variance = partial(self.model_.curve_variance, _only(covariates))
+        return np.stack([q * np.sqrt(variance(s)) for q, s in self._spreads(level, spread_of)])
 
     def _predict_interval(self, X: Any, level: float, spread_of: Any) -> xr.Dataset:
-        data, covariate = read_curves(self, X, reset=False)
-        model = self.model_
+        data, covariates = self._read_new(X)
+        model, covariate = self.model_, _only(covariates)
         integrate = partial(integrate_centred, model.mean, model.basis)
-        rows = model.rows(covariate, data.stack_blocks(integrate, covariate))
+        rows = model.rows(covariate, self._ask(data, integrate, covariate))
         estimate = rows @ model.coef.T
         margin = np.column_stack(
             [q * np.sqrt(spread.of_rows(rows)) for q, spread in self._spreads(level, spread_of)]
         )
         mean = FAMILIES[model.glms[0].outcome.family].mean
-        limits = {"estimate": estimate, "lower": estimate - margin, "upper": estimate + margin}
-        return xr.Dataset({key: self._by_subject(mean(v), data, {}) for key, v in limits.items()})
+        limits = mean(np.stack([estimate, estimate - margin, estimate + margin]))
+        return self._subject_intervals(limits, data, level)
 
     def _spreads(self, level: float, spread_of: Any) -> Iterator[tuple[float, Spread]]:
+        """For each outcome, the interval's quantile and the coefficients' covariance."""
         check_level(level)
+        if self._has_repeats:
+            warn(
+                f"Some subjects had several training rows, and the intervals of "
+                f"{type(self).__name__} treat rows as independent, so they may be too narrow. "
+                "AdaptiveCARRClassifier and AdaptiveCARRRegressor allow for the person.",
+                RepeatedSubjectsWarning,
+            )
         for glm, fit in zip(self.model_.glms, self.model_.fits, strict=True):
             law = stats.norm
             if glm.outcome.family == "gaussian":
@@ -203,35 +223,7 @@ class FunctionalLinearModel(Estimator):
                 spread = spread_of(glm, fit)
             yield law.ppf((1 + level) / 2), spread
 
-    def _points(self, values: Any) -> np.ndarray:
-        check_is_fitted(self, "model_")
-        if values is None:
-            knots = self.model_.basis.splines.knots
-            return np.linspace(knots[0], knots[-1], 1 if self.covariate is None else 5)
-        points = np.atleast_1d(np.asarray(values, dtype=float))
-        if points.ndim != 1 or not points.size or not np.isfinite(points).all():
-            raise ValueError(f"values must be a list of finite covariate values; got {values!r}.")
-        return points
 
-    def _with_classes(self, result: xr.DataArray) -> xr.DataArray:
-        if result.sizes["class"] == 1:
-            return result.squeeze("class")
-        return result.assign_coords({"class": self.classes_})
-
-    def _over_grid(self, array: np.ndarray, points: np.ndarray, values: Any) -> xr.DataArray:
-        curve = self.axes_["curve"]
-        coords = {"covariate": points, "channel": self.axes_["channel"].ticks, "curve": curve.ticks}
-        result = xr.DataArray(array, coords, ("class", *coords))
-        # The input's own names, such as age and freq, select too.
-        for name, dim in ((self.covariate, "covariate"), (curve.dim, "curve")):
-            if isinstance(name, str) and name not in (*result.dims, "estimate", "lower", "upper"):
-                result = result.assign_coords({name: (dim, coords[dim])}).set_xindex(name)
-        if self.covariate is None and values is None:
-            result = result.isel(covariate=0, drop=True)
-        return self._with_classes(result)
-
-    def _by_subject(self, array: np.ndarray, data: Data, coords: dict[str, Any]) -> xr.DataArray:
-        dim = data.subjects.dim
-        known = {name: (dim, values) for name, values in data.coordinates().items()}
-        known.pop("class", None)
-        return self._with_classes(xr.DataArray(array, known | coords, (dim, "class", *coords)))
+def _only(covariates: np.ndarray) -> np.ndarray:
+    """The one column of (row, covariate) values, or zeros if there is none."""
+    return covariates.sum(axis=1)

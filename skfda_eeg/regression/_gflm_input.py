@@ -1,6 +1,6 @@
-"""What a functional linear model reads beside its curves: covariate, weights and neighbours."""
+"""What a model of curves reads: a table or an array, with covariates, classes and neighbours."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -9,29 +9,42 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import sparse
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils import check_array
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import validate_data
 
 from .._checks import check_count
-from .._data import Axis, Data, Layout, Rows, read_input, resolve_regions
+from .._data import Axis, Data, Layout, Rows, pick_channels, read_input
+from .._data.tables import as_pandas, in_fitted_order
 from .._messages import list_some
 
 LAYOUT = Layout(("channel", "curve"), (("curve",), ("channel", "curve")))
 
 
-def read_curves(model: Any, X: Any, *, reset: bool) -> tuple[Data, np.ndarray]:
-    """The curves and each subject's covariate, which is zero for a model without one."""
-    name = model.covariate
-    if (name is not None or model.n_channels is not None) and _is_table(X):
-        data, values = _read_table(model, X, reset)
-    else:
-        data = _read(model, X, reset)
-        if model.n_channels not in (None, data.axes["channel"].size):
-            raise ValueError(
-                f"n_channels={model.n_channels}, but X has {data.axes['channel'].size}. "
-                "Leave it out: it is only for folding the columns of a table."
-            )
-        values = None if name is None else data.covariate(name)
-    return data, np.zeros(data.n_subjects) if values is None else _checked(name, values, data)
+def read_curves(
+    model: Any, X: Any, names: Sequence[Any], *, training: bool
+) -> tuple[Data, list[pd.Series]]:
+    """The curves, and the column of each covariate in ``names``."""
+    if (len(names) or model.n_channels is not None) and _is_table(X):
+        return _read_table(model, as_pandas(X), names, training)
+    data = _read(model, X, training)
+    if model.n_channels not in (None, data.axes["channel"].size):
+        raise ValueError(
+            f"n_channels={model.n_channels}, but X has {data.axes['channel'].size}. "
+            "Leave it out: it is only for folding the columns of a table."
+        )
+    return data, [data.rows.column(name) for name in names]
+
+
+def read_classes(y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted classes, and which rows are in each as (class, row) ones and zeros."""
+    check_classification_targets(y)
+    classes = np.unique(y[weights > 0])
+    if len(classes) < 2:
+        raise ValueError(
+            f"y has only one class, {classes.tolist()[0]!r}, and at least two are needed."
+        )
+    return classes, (y == classes[:, None]).astype(float)
 
 
 def read_adjacency(neighbours: Any, axis: Axis) -> np.ndarray | None:
@@ -41,9 +54,8 @@ def read_adjacency(neighbours: Any, axis: Axis) -> np.ndarray | None:
     if isinstance(neighbours, Mapping):
         links = np.zeros((axis.size, axis.size))
         for name, others in neighbours.items():
-            # A channel and its neighbours are a region, which starts with that channel.
             members = [name, *([others] if isinstance(others, str | Integral) else others)]
-            first, *rest = resolve_regions({name: list(dict.fromkeys(members))}, axis)[name]
+            first, *rest = pick_channels(list(dict.fromkeys(members)), axis, "neighbours")
             links[first, rest] = links[rest, first] = 1.0
         return links
     links = np.array(neighbours.toarray() if sparse.issparse(neighbours) else neighbours, float)
@@ -57,68 +69,53 @@ def read_adjacency(neighbours: Any, axis: Axis) -> np.ndarray | None:
     return links
 
 
-def _read(model: Any, X: Any, reset: bool) -> Data:
-    if reset:
+def _read(model: Any, X: Any, training: bool) -> Data:
+    if training:
         return model._read_training(X, LAYOUT, min_subjects=2)
     return read_input(model, X, LAYOUT, training=False)
 
 
 def _is_table(X: Any) -> bool:
-    return (
-        not isinstance(X, xr.DataArray) and (X if hasattr(X, "ndim") else np.asarray(X)).ndim == 2
-    )
+    if isinstance(X, xr.DataArray):
+        return False
+    return len(X.shape if hasattr(X, "shape") else np.asarray(X).shape) == 2
 
 
-def _read_table(model: Any, X: Any, reset: bool) -> tuple[Data, np.ndarray | None]:
-    if not reset:
-        check_is_fitted(model, "axes_")
-    table = validate_data(model, X, reset=reset, ensure_all_finite=False, dtype=float)
-    record = {key: vars(model).get(key) for key in ("n_features_in_", "feature_names_in_")}
-    values = None
-    if model.covariate is not None:
-        names = X.columns if hasattr(X, "columns") else getattr(model, "feature_names_in_", [])
-        column = _column(model.covariate, list(names), table.shape[1])
-        values, table = table[:, column], np.delete(table, column, axis=1)
+def _read_table(
+    model: Any, X: Any, names: Sequence[Any], training: bool
+) -> tuple[Data, list[pd.Series]]:
+    """Take the covariates' columns out, and fold the others into channels."""
+    if not isinstance(X, pd.DataFrame):
+        X = check_array(X, dtype=None, ensure_all_finite=False, estimator=model, input_name="X")
+    if not training:
+        X = in_fitted_order(model, X)
+        validate_data(model, X, reset=False, skip_check_array=True)
+    table, width = pd.DataFrame(X), X.shape[1]
+    fitted = [] if training else getattr(model, "feature_names_in_", [])
+    labels = list(getattr(X, "columns", fitted))
+    positions = [_column(name, labels, width) for name in names]
+    others = np.delete(np.arange(width), positions)
     n_channels = 1 if model.n_channels is None else model.n_channels
     check_count("n_channels", n_channels)
-    if table.shape[1] % n_channels or not table.shape[1]:
+    if len(others) % n_channels or not len(others):
         raise ValueError(
-            f"X has {table.shape[1]} feature(s) besides any covariate, which do not fold into "
+            f"X has {len(others)} feature(s) besides any covariate, which do not fold into "
             f"n_channels={n_channels} curves of one length."
         )
-    curves = table.reshape(len(table), n_channels, -1)
-    data = replace(_read(model, curves, reset), rows=Rows.of(X))
-    vars(model).update({key: value for key, value in record.items() if value is not None})
-    return data, values
+    values = check_array(table.iloc[:, others], dtype=float, ensure_all_finite=False)
+    data = _read(model, values.reshape(len(values), n_channels, -1), training)
+    if training:
+        model._record_features(X, width)
+    return replace(data, rows=Rows.of(X)), [table.iloc[:, at] for at in positions]
 
 
 def _column(name: Any, names: list[Any], width: int) -> int:
     if name in names:
         return names.index(name)
     if isinstance(name, Integral) and -width <= int(name) < width:
-        return int(name)
+        return int(name) % width
     known = f"columns {list_some(list(map(repr, names)))}" if names else f"{width} unnamed columns"
     raise ValueError(
         f"The covariate {name!r} is not in X, which has {known}. Give a column's name or position, "
         "or pass a DataArray that has it as a coordinate."
     )
-
-
-def _checked(name: Any, values: np.ndarray, data: Data) -> np.ndarray:
-    absent = pd.isna(values)
-    try:
-        numbers = np.where(absent, np.nan, values).astype(float)
-    except (TypeError, ValueError):
-        numbers = None
-    if numbers is None or values.dtype.kind in "mM":
-        raise ValueError(
-            f"The covariate {name!r} must hold numbers; it has values such as {values[0]!s}. "
-            "Code two categories as 0 and 1, and dates as ages."
-        )
-    bad = [data.subjects.describe(row) for row in np.flatnonzero(~np.isfinite(numbers))]
-    if bad:
-        raise ValueError(
-            f"The covariate {name!r} is NaN or infinite for {list_some(bad)}. Fill it in, or "
-            "leave those subjects out."
-        )
-    return numbers

@@ -1,14 +1,15 @@
 """The multivariate functional linear models that CARR-GFLM is compared with."""
 
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
-import numpy as np
 import xarray as xr
 
-from .._data import Data
-from .._numerics.gflm.mean_surface import MeanSurface, spline_surface
+from .._numerics.gflm.mean_surface import spline_surface
+from .._numerics.gflm.model import fit_penalised
 from .._numerics.gflm.posterior import conditional_spread
-from .._numerics.gflm.tensor_basis import TensorBasis, separate_basis
+from .._numerics.gflm.tensor_basis import separate_basis
+from .._numerics.threads import single_thread
 from ._gflm_classifier import FunctionalClassifier
 
 __all__ = ["MultiGFLMClassifier"]
@@ -45,8 +46,6 @@ class MultiGFLMClassifier(FunctionalClassifier):
     (30,)
     """
 
-    _has_covariate_effect = True
-
     def __init__(
         self,
         covariate: str | int | None = None,
@@ -65,20 +64,39 @@ class MultiGFLMClassifier(FunctionalClassifier):
         self.n_channels = n_channels
         self.grid = grid
 
-    def coef_function(self, values: Any = None, level: float = 0.95) -> xr.Dataset:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the mean curves, then a coefficient function for each channel.
+
+        Parameters
+        ----------
+        X : array or DataArray of shape (subject, channel, curve), or a table
+        y : array-like of shape (subject,), or the name of a coordinate
+        sample_weight : array-like of shape (subject,), optional
+            How many times each subject counts. Their scale matters, as a sample size does.
+        """
+        study = self._read_study(X, y, sample_weight)
+        n_channels, grid = self.axes_["channel"].size, self.axes_["curve"].grid
+        with single_thread():
+            basis = separate_basis(
+                *study.counted, n_channels, grid, self.n_basis, self.penalty_order
+            )
+            smoothing = self._fixed_smoothing(basis)
+            mean = spline_surface(*study.cell_means(0 * study.covariate), (1, _MEAN_SPLINES))
+            design = study.design(mean, basis)
+            directions = design.leading_directions(self.explained_variance)
+            fit = fit_penalised(
+                design, directions, study.outcomes, smoothing, covariate_effect=True
+            )
+            self._publish(fit, study)
+        return self
+
+    def coef_function(
+        self, values: Any = None, level: float | None = 0.95, *, at: Any = None
+    ) -> xr.Dataset:
         """As :meth:`CARRGFLMClassifier.coef_function`, with the paper's conditional intervals."""
-        return self._coef_function(values, level, conditional_spread)
+        margin = partial(self._coef_margin, conditional_spread)
+        return self._coef_function(self._slices(values, at), level, margin)
 
     def predict_interval(self, X: Any, level: float = 0.95) -> xr.Dataset:
         """As :meth:`CARRGFLMClassifier.predict_interval`, with conditional intervals."""
         return self._predict_interval(X, level, conditional_spread)
-
-    def _basis(self, covariate: np.ndarray, weights: np.ndarray) -> TensorBasis:
-        n_channels, grid = self.axes_["channel"].size, self.axes_["curve"].grid
-        return separate_basis(
-            covariate, weights, n_channels, grid, self.n_basis, self.penalty_order
-        )
-
-    def _mean(self, data: Data, covariate: np.ndarray, weights: np.ndarray) -> MeanSurface:
-        cells = self._cell_means(data, np.zeros_like(covariate), weights)
-        return spline_surface(*cells, (1, _MEAN_SPLINES))

@@ -79,8 +79,7 @@ def test_tables_give_the_same_fit(kind):
         fitted = kind(covariate=column, n_basis=4, n_channels=4).fit(data, Y)
         np.testing.assert_allclose(fitted.predict_interval(data).lower, expected, rtol=1e-6)
         assert fitted.n_features_in_ == 65
-    with pytest.raises(ValueError, match="same order"):
-        fitted.predict(frame.iloc[:, ::-1])
+    np.testing.assert_array_equal(fitted.predict(frame.iloc[:, ::-1]), fitted.predict(frame))
     with pytest.raises(ValueError, match="64 feature.*n_channels=5"):
         kind(covariate=3, n_channels=5).fit(table, Y)
 

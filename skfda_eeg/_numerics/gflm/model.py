@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -103,41 +104,65 @@ def channel_terms(
     return np.stack([(np.abs(p) if absolute else p) @ weights for p in products], axis=1)
 
 
-def fit_functional(
-    mean: MeanSurface,
-    basis: TensorBasis,
-    covariate: np.ndarray,
-    integrals: np.ndarray,
-    outcomes: Sequence[Outcome],
-    *,
-    share: float,
-    smoothing: np.ndarray | None,
-    covariate_effect: bool,
-) -> FunctionalFit:
-    """Form the design, keep its leading singular vectors, and fit each outcome on those."""
-    used = outcomes[0].weights > 0
-    outcomes = [Outcome(o.family, o.y[used], o.weights[used]) for o in outcomes]
-    covariate, integrals, weights = covariate[used], integrals[used], outcomes[0].weights
-    level = np.nanmax(np.abs(mean.curves)) * np.abs(basis.quadrature).sum(axis=0).max()
-    if np.ptp(integrals, axis=0).max() <= 1e-9 * level:
-        raise ValueError("X is the same for every subject, so it cannot predict anything.")
-    design = basis.design(covariate, integrals)
-    centre = weights @ design / weights.sum()
-    design -= centre
-    scale = float(np.sqrt(np.average(np.einsum("ij,ij->i", design, design), weights=weights)))
-    design /= scale
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Equation 4.3 for the subjects that count, less ``centre`` and divided by ``scale``."""
 
-    frame = leading_directions(design * np.sqrt(weights)[:, None], share)
+    mean: MeanSurface
+    basis: TensorBasis
+    covariate: np.ndarray
+    matrix: np.ndarray  # (subject, coefficient)
+    weights: np.ndarray
+    centre: np.ndarray
+    scale: float
+
+    @classmethod
+    def of(
+        cls,
+        mean: MeanSurface,
+        basis: TensorBasis,
+        covariate: np.ndarray,
+        integrals: np.ndarray,
+        weights: np.ndarray,
+    ) -> Self:
+        """From the result of ``integrate_centred``."""
+        used = weights > 0
+        covariate, integrals, weights = covariate[used], integrals[used], weights[used]
+        level = np.nanmax(np.abs(mean.curves)) * np.abs(basis.quadrature).sum(axis=0).max()
+        if np.ptp(integrals, axis=0).max() <= 1e-9 * level:
+            raise ValueError("X is the same for every subject, so it cannot predict anything.")
+        matrix = basis.design(covariate, integrals)
+        centre = weights @ matrix / weights.sum()
+        matrix -= centre
+        scale = float(np.sqrt(np.average(np.einsum("ij,ij->i", matrix, matrix), weights=weights)))
+        matrix /= scale
+        return cls(mean, basis, covariate, matrix, weights, centre, scale)
+
+    def leading_directions(self, share: float) -> np.ndarray:
+        """The right singular vectors that hold ``share`` of the variance, as columns."""
+        return leading_directions(self.matrix * np.sqrt(self.weights)[:, None], share)
+
+
+def fit_penalised(
+    design: Design,
+    directions: np.ndarray,
+    outcomes: Sequence[Outcome],
+    smoothing: np.ndarray | None,
+    covariate_effect: bool = False,
+) -> FunctionalFit:
+    """Fit each outcome within ``directions``. REML chooses the smoothing, unless it is given."""
+    basis, used = design.basis, outcomes[0].weights > 0
+    outcomes = [Outcome(o.family, o.y[used], o.weights[used]) for o in outcomes]
     n_offsets = basis.shape[0] if covariate_effect else 1
-    free, reduced = _plain_columns(basis, covariate, n_offsets), design @ frame
+    free, reduced = _plain_columns(basis, design.covariate, n_offsets), design.matrix @ directions
     active = basis.penalties.any(axis=1)
     glms = tuple(
-        PenalisedGLM.of(o, free, reduced, frame, basis.penalties[active]) for o in outcomes
+        PenalisedGLM.of(o, free, reduced, directions, basis.penalties[active]) for o in outcomes
     )
     fits = tuple(
         fit_smoothed(glm, None if smoothing is None else smoothing[active]) for glm in glms
     )
-    return FunctionalFit(mean, basis, centre, scale, n_offsets, glms, fits)
+    return FunctionalFit(design.mean, basis, design.centre, design.scale, n_offsets, glms, fits)
 
 
 def _plain_columns(basis: TensorBasis, covariate: np.ndarray, count: int) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""The adaptive CARR model: a Gaussian prior on β whose parts have learnt sizes."""

@@ -1,0 +1,203 @@
+"""One outcome's model: which rows teach the prior, its posterior, and what follows from that."""
+
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from ..gflm.glm import Outcome
+from ..threads import single_thread
+from .posterior import AnchoredSolver, exact_posterior, propagate
+from .prior import Part, Prior, Sample, part_kernels
+from .weights import Batch, Hypothesis, learn_prior
+
+# The prior is learnt from at most this many batches of rows, each as if it were its own study.
+BATCH_ROWS, _MOST_BATCHES = 800, 5
+# Up to this many rows the posterior is exact. Beyond, it is expanded on this many of them.
+MOST_ANCHORS = 2000
+# An outcome belongs to the person if its variance within people is below this share of the whole.
+_TRAIT_SHARE = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Rows, their outcome, and each row's person as a code."""
+
+    sample: Sample
+    outcome: Outcome
+    people: np.ndarray
+
+    def __getitem__(self, rows: np.ndarray) -> "Problem":
+        outcome = Outcome(self.outcome.family, self.outcome.y[rows], self.outcome.weights[rows])
+        return Problem(self.sample[rows], outcome, _codes(self.people[rows]))
+
+    def __len__(self) -> int:
+        return len(self.people)
+
+    @property
+    def is_trait(self) -> bool:
+        """Whether people have several rows and, as with a diagnosis, one outcome for all."""
+        y, sizes = self.outcome.y, np.bincount(self.people)
+        within = y - (np.bincount(self.people, y) / sizes)[self.people]
+        return bool(within @ within < _TRAIT_SHARE * y.var() * (len(y) - len(sizes)))
+
+    def by_person(self) -> tuple["Problem", "Problem"]:
+        """Two forms in which each person counts once: their mean row, and all rows at a share."""
+        y, weights = self.outcome.y, self.outcome.weights
+        is_binary = self.outcome.family == "binomial"
+        units = _codes(2 * self.people + y) if is_binary else self.people  # a few may change class
+        shares = weights / np.bincount(units)[units]
+        shares *= (units.max() + 1) / shares.sum()
+        totals = np.bincount(units, shares)
+        average = sparse.csr_array((shares / totals[units], (units, np.arange(len(y)))))
+        curves = average @ self.sample.curves.reshape(len(y), -1)
+        means = replace(
+            self.sample,
+            curves=curves.reshape(-1, *self.sample.curves.shape[1:]),
+            functions=average @ self.sample.functions,
+        )
+        outcome = Outcome(self.outcome.family, average @ y, totals)
+        return (
+            Problem(means, outcome, np.arange(len(totals))),
+            Problem(self.sample, replace(self.outcome, weights=shares), np.arange(len(y))),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class AdaptiveFit:
+    """The posterior of β, in terms of the training rows ``anchors``; see ``Posterior``."""
+
+    prior: Prior
+    sizes: np.ndarray  # (term, part): the variance that each gives the predictor, a priori
+    anchors: np.ndarray
+    dual: np.ndarray
+    reduction: np.ndarray
+    log_likelihood: float
+    n_observations: float  # behind that likelihood
+    log_occam: float
+    converged: bool
+
+    def coefficients(self, training: Sample) -> tuple[np.ndarray, np.ndarray]:
+        """The posterior means: of β as (function, channel, point), and of each own effect."""
+        dual = np.zeros(len(training.curves))
+        dual[self.anchors] = self.dual
+        loads, terms = training.functions.T * dual, training.terms
+        by_term = self.prior.times(np.tensordot(loads, training.curves, 1))
+        return by_term[terms, np.arange(len(terms))], self.prior.own[terms] * loads.sum(axis=1)
+
+    def predictor_variance(self, training: Sample, rows: Sample) -> np.ndarray:
+        """The posterior variance of the linear predictor of new people's rows."""
+        cross, variances = self.prior.covariance(rows, self._anchors_of(training))
+        explained = ((cross @ self.reduction) * cross).sum(axis=1)
+        return np.maximum(variances - explained, 0.0) + self.prior.person_variance
+
+    def coefficient_variance(self, training: Sample, functions: np.ndarray) -> np.ndarray:
+        """The posterior variance of β at (value, function) covariates: (value, channel, point)."""
+        anchors = self._anchors_of(training)
+        members = training.terms == np.arange(len(self.prior.own))[:, None]  # (term, function)
+        products = self.prior.times(anchors.curves)
+        variances = np.tensordot(functions**2 @ members.T, self.prior.pointwise(), 1)
+        for variance, at in zip(variances, functions, strict=True):
+            cross = np.einsum("ti,tirp->irp", (members * at) @ anchors.functions.T, products)
+            variance -= np.einsum("irp,irp->rp", cross, np.tensordot(self.reduction, cross, 1))
+        return np.maximum(variances, 0.0)
+
+    def _anchors_of(self, training: Sample) -> Sample:
+        is_all = np.array_equal(self.anchors, np.arange(len(training.curves)))
+        return training if is_all else training[self.anchors]
+
+
+def threads_for(n_rows: int) -> AbstractContextManager[None]:
+    """One BLAS thread, unless the matrices are large enough to gain from more."""
+    return single_thread() if n_rows <= BATCH_ROWS else nullcontext()
+
+
+def fit_outcome(parts: tuple[Part, ...], problem: Problem, hypothesis: Hypothesis) -> AdaptiveFit:
+    """Learn the prior, then the posterior under it.
+
+    A trait is observed once a person, however many rows repeat it. So its prior is learnt from
+    each person's mean row, and in the posterior a person's rows share one vote. Any other outcome
+    gets an effect of the person.
+    """
+    teacher, rows = problem.by_person() if problem.is_trait else (problem, problem)
+    return _fit(parts, _batches(parts, teacher), hypothesis, rows, rows is teacher)
+
+
+def log_evidence(
+    parts: tuple[Part, ...], problem: Problem, hypotheses: list[Hypothesis]
+) -> np.ndarray:
+    """The log probability of the outcomes under each hypothesis, over all its variances."""
+    problem = problem.by_person()[0] if problem.is_trait else problem
+    batches = _batches(parts, problem)
+    fits = (_fit(parts, batches, hypothesis, problem, True) for hypothesis in hypotheses)
+    return np.array([fit.log_likelihood + fit.log_occam for fit in fits])
+
+
+def _fit(
+    parts: tuple[Part, ...],
+    batches: list[Batch],
+    hypothesis: Hypothesis,
+    problem: Problem,
+    is_teacher: bool,
+) -> AdaptiveFit:
+    learnt = learn_prior(parts, batches, hypothesis)
+    prior, sample, people = learnt.prior, problem.sample, problem.people
+    anchors = np.arange(len(problem))
+    if is_teacher and len(problem) <= BATCH_ROWS:
+        posterior, log_likelihood, settled = learnt.posterior, learnt.log_likelihood, True
+        dual, reduction = posterior.dual, posterior.reduction
+    elif len(problem) <= MOST_ANCHORS:
+        covariance = prior.covariance(sample, sample)[0]
+        covariance += prior.person_variance * (people[:, None] == people)
+        solve = partial(exact_posterior, covariance)
+        posterior, log_likelihood, settled = propagate(problem.outcome, prior.noise, solve)
+        dual, reduction = posterior.dual, posterior.reduction
+    else:
+        spaced = np.linspace(0, len(problem) - 1, MOST_ANCHORS).astype(int)
+        chosen = np.argsort(_keys(problem))[spaced]
+        solver = AnchoredSolver(
+            *prior.covariance(sample, sample[chosen]), chosen, people, prior.person_variance
+        )
+        posterior, log_likelihood, settled = propagate(problem.outcome, prior.noise, solver)
+        anchors, (dual, reduction) = solver.anchors, solver.among_anchors(posterior)
+    return AdaptiveFit(
+        prior,
+        learnt.sizes,
+        anchors,
+        dual,
+        reduction,
+        log_likelihood,
+        float(problem.outcome.weights.sum()),
+        learnt.log_occam,
+        learnt.converged and settled,
+    )
+
+
+def _batches(parts: tuple[Part, ...], problem: Problem) -> list[Batch]:
+    """All rows as one batch; or, if they are many, batches that keep people together."""
+    chosen = [problem]
+    if len(problem) > BATCH_ROWS:
+        count = -(-len(problem) // BATCH_ROWS)
+        keys = _keys(problem)
+        # People are dealt out in turn, in the order of their outcomes, so that batches are alike.
+        by_person = np.bincount(problem.people, keys) / np.bincount(problem.people)
+        turns = by_person.argsort().argsort()[problem.people] % count
+        batches = np.array_split(np.lexsort((keys, by_person[problem.people], turns)), count)
+        chosen = [problem[rows] for rows in batches[:_MOST_BATCHES]]
+    return [
+        Batch(part_kernels(parts, some.sample.curves), some.sample, some.outcome, some.people)
+        for some in chosen
+    ]
+
+
+def _keys(problem: Problem) -> np.ndarray:
+    """Sort keys that follow the outcome, then the curves, and so not the order of the rows."""
+    flat = problem.sample.curves.reshape(len(problem), -1)
+    blend = np.einsum("ij,ij->i", flat, flat)
+    return _codes(problem.outcome.y) + blend / (2 * blend.max() or 1.0)
+
+
+def _codes(values: np.ndarray) -> np.ndarray:
+    return np.unique(values, return_inverse=True)[1]

@@ -1,0 +1,184 @@
+"""Learning the prior's variances from the marginal likelihood.
+
+With K = Σ wₖ Kₖ, α the dual vector and R = (K + diag(1/τ))⁻¹, the log marginal likelihood has the
+slope wₖ (α' Kₖ α − tr R Kₖ) / 2 in log wₖ. Its curvature is taken to be the average information
+wₖ wₗ α' Kₖ R Kₗ α / 2. Newton steps in the log variances alternate with sweeps of the sites.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..gflm.glm import Outcome
+from .posterior import SITE_TOLERANCE, Posterior, exact_posterior, first_sites, sweep
+from .prior import Part, Prior, Sample
+
+# Variances are in squared log odds. A Gaussian outcome is scaled to this one, to share the rest.
+OUTCOME_VARIANCE = 10.0
+# The prior medians: of the predictor's variance from the curves; from their change with one
+# covariate; from a covariate's own effect; from the person; and of the noise.
+_CURVES, _VARYING, _OWN, _PERSON, _NOISE = 10.0, 0.5, 1.0, 0.4, 3.0
+# The prior standard deviation of a part's log weight about the rest of its term.
+_PART_SPREAD = 1.5
+_LEAST_NOISE = 1e-6
+_STEP_TOLERANCE = 0.01
+_MOST_STEPS = 200
+
+
+@dataclass(frozen=True)
+class Hypothesis:
+    """What a model holds: the terms in which the curves act, and the covariates' own effects."""
+
+    curve_terms: tuple[int, ...]
+    has_own_effects: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Learnt:
+    """The most probable prior, and the fit to the first batch under it."""
+
+    prior: Prior
+    sizes: np.ndarray  # (term, part): the variance that each gives the predictor, a priori
+    log_occam: float  # what integrating over the variances adds to the log marginal likelihood
+    posterior: Posterior
+    log_likelihood: float
+    converged: bool
+
+
+class Batch:
+    """Rows whose marginal likelihood is computed exactly, with their sites.
+
+    Variances come as one vector: (term, part + 1) with the own effect last, the person, the noise.
+    """
+
+    def __init__(
+        self, kernels: np.ndarray, sample: Sample, outcome: Outcome, people: np.ndarray
+    ) -> None:
+        self.kernels = np.concatenate([kernels, np.ones_like(kernels[:1])])
+        self.functions, self.outcome = sample.functions, outcome
+        self.members = sample.terms[:, None] == np.arange(sample.terms.max() + 1)
+        self.products = np.stack([(f := sample.functions[:, m]) @ f.T for m in self.members.T])
+        self.same_person = (people[:, None] == people).astype(float)
+        self.sites = first_sites(outcome, _NOISE)
+
+    def solve(self, variances: np.ndarray) -> tuple[Posterior, float, float]:
+        """The posterior at these variances, then one sweep: its change, and the log likelihood."""
+        by_term = np.tensordot(variances[:-2].reshape(len(self.products), -1), self.kernels, 1)
+        covariance = np.einsum("tij,tij->ij", by_term, self.products)
+        covariance += variances[-2] * self.same_person
+        if self.outcome.family == "gaussian":
+            self.sites = first_sites(self.outcome, variances[-1])
+        posterior = exact_posterior(covariance, self.sites)
+        self.sites, change, log_likelihood = sweep(self.outcome, self.sites, posterior)
+        return posterior, change, log_likelihood
+
+    def derivatives(self, variances: np.ndarray, at: Posterior) -> tuple[np.ndarray, np.ndarray]:
+        """The slope and the average information in the log variances."""
+        count, dual = len(at.dual), at.dual
+        each = self.kernels.reshape(-1, count) @ (self.functions * dual[:, None])
+        each = (each.reshape(len(self.kernels), count, -1) * self.functions) @ self.members
+        pushes = np.vstack([each.transpose(2, 0, 1).reshape(-1, count), self.same_person @ dual])
+        pushes *= variances[:-1, None]  # wₖ Kₖ α
+        weighted = (self.products * at.reduction).reshape(-1, count**2)
+        traces = weighted @ self.kernels.reshape(-1, count**2).T
+        traces = np.r_[traces.ravel(), np.vdot(self.same_person, at.reduction)]
+        slope = np.r_[pushes @ dual - variances[:-1] * traces, 0.0] / 2
+        residuals = np.zeros(count)
+        if self.outcome.family == "gaussian":
+            residuals = self.outcome.y - at.mean
+            slope[-1] = (
+                self.outcome.weights @ ((residuals**2 + at.variance) / variances[-1] - 1) / 2
+            )
+        pushes = np.vstack([pushes, residuals])
+        return slope, pushes @ at.reduction @ pushes.T / 2
+
+
+class Hyperprior:
+    """The log variances are ``log(medians) + loadings @ u``, with independent u.
+
+    Each term's curves, each own effect, the person and the noise have one u with density
+    ∝ 1 / cosh(u / 2). That is a half-Cauchy standard deviation, whose long tails let the data
+    take a whole term away. Each part has a normal u besides, so a term's parts borrow strength.
+    """
+
+    def __init__(
+        self, sizes: np.ndarray, n_terms: int, hypothesis: Hypothesis, others: tuple[bool, bool]
+    ) -> None:
+        medians = np.zeros((n_terms, len(sizes) + 1))
+        for term in hypothesis.curve_terms:
+            medians[term, :-1] = (_VARYING if term else _CURVES) * sizes / (sizes.sum() or 1.0)
+        medians[:, -1] = [OUTCOME_VARIANCE] + [_OWN * hypothesis.has_own_effects] * (n_terms - 1)
+        self.medians = np.r_[medians.ravel(), np.multiply(others, (_PERSON, _NOISE))]
+
+        place = np.arange(medians.size).reshape(medians.shape)
+        groups = [*place[:, :-1], *place[1:, -1:], [-2], [-1]]  # the intercept's stays fixed
+        unit = np.diag((self.medians > 0).astype(float))
+        shared = [unit[group].sum(axis=0) for group in groups]
+        loadings = np.vstack([shared, _PART_SPREAD * unit[place[:, :-1].ravel()]])
+        used = loadings.any(axis=1)
+        self.loadings = loadings[used].T
+        self.is_shared = (np.arange(len(loadings)) < len(shared))[used]
+
+    def variances(self, u: np.ndarray) -> np.ndarray:
+        """In the order of ``Batch``."""
+        variances = self.medians * np.exp(self.loadings @ u)
+        variances[-1] += _LEAST_NOISE
+        return variances
+
+    def precision(self, u: np.ndarray) -> np.ndarray:
+        """The slope of the log density is −precision × u."""
+        size = np.maximum(np.abs(u), 1e-8)
+        return np.where(self.is_shared, np.tanh(size / 2) / (2 * size), 1.0)
+
+    def log_occam(self, u: np.ndarray, information: np.ndarray) -> float:
+        """Laplace's approximation, scaled to be exact where the data say nothing about u."""
+        log_density = -np.where(self.is_shared, np.log(np.cosh(u / 2)), u**2 / 2).sum()
+        widths = np.eye(len(u)) + information / self.precision(0 * u)
+        return float(log_density - np.linalg.slogdet(widths)[1] / 2)
+
+
+def learn_prior(
+    parts: tuple[Part, ...], batches: Sequence[Batch], hypothesis: Hypothesis
+) -> Learnt:
+    """Maximise the product of the batches' marginal likelihoods and the hyperprior."""
+    first, n_terms = batches[0], len(batches[0].products)
+    # Each part's weight is measured by the mean variance that it gives a row's predictor.
+    diagonals = np.hstack([np.einsum("kii->ki", batch.kernels[:-1]) for batch in batches])
+    scales = np.average(diagonals, 1, np.concatenate([b.outcome.weights for b in batches]))
+    sizes = np.array([part.size for part in parts]) * (scales > 0)
+    units = np.r_[np.tile(np.r_[1 / np.where(scales > 0, scales, 1.0), 1.0], n_terms), 1.0, 1.0]
+    has_repeats = any(batch.same_person.sum() > len(batch.same_person) for batch in batches)
+    is_gaussian = first.outcome.family == "gaussian"
+    hyperprior = Hyperprior(sizes, n_terms, hypothesis, (has_repeats, is_gaussian))
+    loadings = hyperprior.loadings
+
+    u, last_step, rate = np.zeros(loadings.shape[1]), np.zeros(loadings.shape[1]), 1.0
+    for _ in range(_MOST_STEPS):
+        variances = units * hyperprior.variances(u)
+        posteriors, changes, likelihoods = zip(*(b.solve(variances) for b in batches), strict=True)
+        each = [b.derivatives(variances, at) for b, at in zip(batches, posteriors, strict=True)]
+        slope, information = (np.sum(values, axis=0) for values in zip(*each, strict=True))
+        slope[-1] *= 1 - _LEAST_NOISE / variances[-1]
+        # Where a variance is too large, the likelihood bends in its logarithm by the slope too.
+        curvature = loadings.T @ (information + np.diag(np.maximum(-slope, 0))) @ loadings
+        precision = hyperprior.precision(u)
+        step = np.linalg.solve(curvature + np.diag(precision), loadings.T @ slope - precision * u)
+        length = np.abs(loadings @ step).max(initial=0.0)
+        converged = length < _STEP_TOLERANCE and max(changes) < SITE_TOLERANCE
+        if converged:
+            break
+        step /= max(length, 1.0)
+        overshot = step @ last_step < -0.5 * last_step @ last_step
+        rate = rate / 2 if overshot else min(1.25 * rate, 1.0)
+        u, last_step = u + rate * step, step
+
+    by_term = variances[:-2].reshape(n_terms, -1)
+    return Learnt(
+        Prior(parts, by_term[:, :-1], by_term[:, -1], float(variances[-2]), float(variances[-1])),
+        by_term[:, :-1] * scales,
+        hyperprior.log_occam(u, loadings.T @ information @ loadings),
+        posteriors[0],
+        likelihoods[0],
+        bool(converged),
+    )
