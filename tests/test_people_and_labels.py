@@ -103,8 +103,12 @@ def test_weights_are_matched_and_warn_when_they_add_up_to_one(use):
         for given in (weights, shuffled(weights, X))
     )
     use.assert_same(other, one)
+    model, shares = clone(use.case.estimator), weights / weights.sum()
+    if use.case.name.startswith("Adaptive"):  # only the weights' ratios matter
+        use.assert_same(use.numbers(X, model.fit(X, use.y, sample_weight=shares)), one)
+        return
     with pytest.warns(SmallSampleWarning, match="sample_weight"):
-        clone(use.case.estimator).fit(X, use.y, sample_weight=weights / weights.sum())
+        model.fit(X, use.y, sample_weight=shares)
 
 
 @uses(predicts_y)
