@@ -74,31 +74,33 @@ def predict_scores(
     ratio = ratio.reshape(ratio.shape[:-1] + (1,) * len(upper) + ratio.shape[-1:])
     split = projection.shape[-1] - ratio.shape[-1]
 
-    # (gram + diag(1 / ratio))^-1, written so that a ratio may be zero.
-    own = gram[..., split:, split:]
-    posterior = ratio[..., None] * np.linalg.inv(np.eye(own.shape[-1]) + own * ratio[..., None, :])
-    alone = _times(posterior, projection[..., split:])
+    # The lowest level's posterior covariance, (gram + diag(1 / ratio))⁻¹, is root' root. Written
+    # so, a ratio may be zero. And where it is huge and a gap leaves gram singular, the posterior's
+    # huge entries are never formed, whose rounding would swamp what is left for the upper levels.
+    scale = np.sqrt(ratio)[..., None, :]
+    own = scale.mT * gram[..., split:, split:] * scale
+    root = np.linalg.inv(np.linalg.cholesky(np.eye(own.shape[-1]) + own)) * scale
+    whitened = _times(root, projection[..., split:])
     if not upper:
-        return [alone]
+        return [_times(root.mT, whitened)]
 
-    cross = gram[..., :split, split:]
-    leak = posterior @ cross.swapaxes(-1, -2)
-    reduced = gram[..., :split, :split] - cross @ leak
+    cross = root @ gram[..., split:, :split]
+    reduced = gram[..., :split, :split] - cross.mT @ cross
     nest = np.broadcast_shapes(reduced.shape[:-2], projection.shape[-2:-1])
     scores = predict_scores(
         np.broadcast_to(reduced, nest + (split, split)).sum(axis=-3),
-        (projection[..., :split] - _times(cross, alone)).sum(axis=-2),
+        (projection[..., :split] - _times(cross.mT, whitened)).sum(axis=-2),
         upper,
         noise_variance,
     )
     above = [
         np.broadcast_to(
             level.reshape(level.shape[:-1] + (1,) * (len(upper) - depth) + level.shape[-1:]),
-            alone.shape[:-1] + level.shape[-1:],
+            whitened.shape[:-1] + level.shape[-1:],
         )
         for depth, level in enumerate(scores)
     ]
-    return [*scores, alone - _times(leak, np.concatenate(above, axis=-1))]
+    return [*scores, _times(root.mT, whitened - _times(cross, np.concatenate(above, axis=-1)))]
 
 
 def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:

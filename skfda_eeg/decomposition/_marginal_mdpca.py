@@ -2,7 +2,6 @@
 
 from functools import partial
 from math import prod
-from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -13,12 +12,15 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import ScoreTransformer
-from .._checks import check_count, check_flag, check_n_components
+from .._checks import check_count, check_flag, check_n_components, is_count, require
 from .._data import Axis, Data, Dim, Layout, check_memory, read_input, read_weights
 from .._data.census import warn_unobserved
+from .._data.results import labelled, results_dataset, unit_power
 from .._messages import FewComponentsWarning, warn
+from .._numerics.trends.lost_vectors import ChannelModel, sample_channels
 from .._numerics.trends.window_covariance import (
     MarginalCovariance,
+    Tally,
     VectorModel,
     average_windows,
     filled_sum,
@@ -39,7 +41,7 @@ _LAYOUT = Layout(
 )
 _DEFAULT_COMPONENTS = 6
 _MOST_ROUNDS = 30
-_SETTLED = 1e-3
+_SETTLED = 1e-3  # the relative change of the covariance at which filling gaps may stop
 
 
 class MarginalMDPCA(ScoreTransformer):
@@ -98,6 +100,8 @@ class MarginalMDPCA(ScoreTransformer):
     (2, 7, 9)
     """
 
+    _channels: ChannelModel | None = None  # None with a single channel, and in the first release
+
     def __init__(
         self,
         n_components: float | None = None,
@@ -131,37 +135,18 @@ class MarginalMDPCA(ScoreTransformer):
         wanted = self._wanted(data.axes["curve"].size)
         copies = read_weights(sample_weight, data.rows)
 
-        sums, (seen, gappy) = data.sum_and_stack(tally, copies)
-        weights = copies[:, None, None, None] * seen
+        sums, (seen, gappy, *by_channel) = data.sum_and_stack(_first_pass, copies)
         _warn_of_holes(seen.any(axis=0), sums.feature_count, data)
         windows = self._windows(data.axes["trial"], sums.count)
-        mean = sums.mean()
-        centred = np.nan_to_num(sums.whole_sum - sums.whole_count[:, None] * mean)
+        weights = copies[:, None, None, None] * seen
+        self._model = model = _decompose(data, sums, windows, weights, gappy, wanted)
+        self._channels = ChannelModel.of(copies, model.mean, *by_channel) if by_channel else None
 
-        # Gaps start at the mean; each round fills them from the components of the one before.
-        model, fill = VectorModel(mean, np.empty((0, len(mean))), np.empty(0), 0.0), gappy.any()
-        for _ in range(_MOST_ROUNDS):
-            filled = data.sum_blocks(partial(filled_sum, model), weights * gappy) if fill else 0.0
-            by_trial, window_means = average_windows(windows, sums.count, centred + filled)
-            covariance = MarginalCovariance(
-                data.sum_blocks, model, fill, weights * by_trial, window_means, data.is_lazy
-            )
-            previous, model = model, _leading_model(covariance, wanted)
-            if not fill or model.distance(previous) < _SETTLED:
-                break
-        else:
-            warn(
-                "The gaps within vectors are too many for the components to settle. Ask for "
-                "fewer components, or set the most broken trials wholly to NaN.",
-                ConvergenceWarning,
-            )
-
-        self._model = model
-        self.feature_mean_, self.components_ = mean, model.components
+        self.feature_mean_, self.components_ = model.mean, model.components
         self.explained_variance_ = model.variances
         self.explained_variance_ratio_ = model.variances / model.total_variance
         self.n_components_ = len(model.variances)
-        if isinstance(self.n_components, Integral) and self.n_components_ < self.n_components:
+        if is_count(self.n_components) and self.n_components_ < wanted:
             warn(
                 f"X varies in only {self.n_components_} direction(s), so that many components "
                 f"are kept and not n_components={self.n_components}.",
@@ -229,7 +214,9 @@ class MarginalMDPCA(ScoreTransformer):
         """Denoise each vector, and fill the gaps.
 
         A rejected trial takes the mean scores of that subject, repeat and channel in its window
-        or, failing that, over all trials. With no trial at all it is the mean vector.
+        or, failing that, over all trials. Channels that do have that trial add what they predict
+        of it, by the covariance between channels; so they do for a channel with no trial at all.
+        That part is not confined to the components.
 
         Parameters
         ----------
@@ -241,7 +228,8 @@ class MarginalMDPCA(ScoreTransformer):
         """
         data = read_input(self, X, _LAYOUT, training=False, free=("trial",))
         windows = trial_windows(data.axes["trial"].size, self.window)
-        return data.wrap(data.apply(partial(_rebuild, self._model, windows), data.axes.full_shape))
+        rebuild = partial(_rebuild, self._model, self._channels, windows)
+        return data.wrap(data.apply(rebuild, data.axes.full_shape))
 
     def score(self, X: Any, y: Any = None) -> float:
         """Compute the mean log-density of a value of ``X``, under probabilistic PCA.
@@ -284,6 +272,33 @@ class MarginalMDPCA(ScoreTransformer):
         images = self.components_.reshape(-1, len(freqs), len(times)).copy()
         return xr.DataArray(images, coords, tuple(coords), name="loading")
 
+    def results(self) -> xr.Dataset:
+        """Gather what was fitted, under the labels of ``X``.
+
+        Returns
+        -------
+        results : Dataset
+            The ``mean`` vector, and each component's ``loading``, ``explained_variance`` and
+            ``explained_variance_ratio``. Vectors are images if ``X`` had frequencies and times.
+        """
+        check_is_fitted(self, "components_")
+        curve, units = self.axes_["curve"], self._data_units
+        axes = (
+            [curve]
+            if curve.image is None
+            else list(zip(("freq", "time"), curve.image, strict=True))
+        )
+        shape = [curve.size] if curve.image is None else [len(grid) for grid in curve.image]
+        variables = {
+            "mean": labelled(self.feature_mean_.reshape(shape), *axes, units=units),
+            "loading": labelled(self.components_.reshape(-1, *shape), "component", *axes),
+            "explained_variance": labelled(
+                self.explained_variance_, "component", units=unit_power(units, 2)
+            ),
+            "explained_variance_ratio": labelled(self.explained_variance_ratio_, "component"),
+        }
+        return results_dataset(self, variables)
+
     @available_if(lambda self: not self.keep_trials)  # or scikit-learn would try to make a table
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """Name the columns of :meth:`transform`, as in ``"expected_Fz_marginalmdpca0"``.
@@ -321,6 +336,11 @@ class MarginalMDPCA(ScoreTransformer):
     def _n_features_out(self) -> int:
         return self.n_components_ * prod(self.axes_.full_shape[:2])
 
+    def _upgrade(self, version: int) -> str | None:
+        if self.axes_["channel"].size == 1:
+            return None
+        return "its reconstruct fills a lost channel with the mean. Its scores are not affected."
+
     def _wanted(self, n_features: int) -> float:
         if self.n_components is None:
             return min(_DEFAULT_COMPONENTS, n_features)
@@ -337,11 +357,10 @@ class MarginalMDPCA(ScoreTransformer):
         if self.window_centres is not None:
             known = list(range(trial.size)) if trial.labels is None else trial.labels.tolist()
             centres = np.ravel(self.window_centres).tolist()
-            if not centres or not set(centres) <= set(known):
-                raise ValueError(
-                    f"window_centres must be trials of X, which run from {known[0]!r} to "
-                    f"{known[-1]!r}; got {centres}."
-                )
+            expected = f"trials of X, which run from {known[0]!r} to {known[-1]!r}"
+            require(
+                bool(centres) and set(centres) <= set(known), "window_centres", expected, centres
+            )
             windows = windows[[known.index(centre) for centre in centres]]
         windows = windows[windows @ count > 1]
         if not len(windows):
@@ -350,6 +369,42 @@ class MarginalMDPCA(ScoreTransformer):
                 "subjects, channels or trials."
             )
         return windows
+
+
+def _first_pass(block: np.ndarray, copies: np.ndarray) -> tuple[Tally, tuple[np.ndarray, ...]]:
+    sums, (seen, gappy) = tally(block, copies)
+    return sums, (seen, gappy, *(sample_channels(block, seen) if block.shape[2] > 1 else ()))
+
+
+def _decompose(
+    data: Data,
+    sums: Tally,
+    windows: np.ndarray,
+    weights: np.ndarray,
+    gappy: np.ndarray,
+    wanted: float,
+) -> VectorModel:
+    """Average the windows' covariances, and take the leading eigenvectors."""
+    mean = sums.mean()
+    centred = np.nan_to_num(sums.whole_sum - sums.whole_count[:, None] * mean)
+
+    # Gaps start at the mean; each round fills them from the components of the one before.
+    model, fill = VectorModel(mean, np.empty((0, len(mean))), np.empty(0), 0.0), bool(gappy.any())
+    for _ in range(_MOST_ROUNDS):
+        filled = data.sum_blocks(partial(filled_sum, model), weights * gappy) if fill else 0.0
+        by_trial, window_means = average_windows(windows, sums.count, centred + filled)
+        covariance = MarginalCovariance(
+            data.sum_blocks, model, fill, weights * by_trial, window_means, data.is_lazy
+        )
+        previous, model = model, _leading_model(covariance, wanted)
+        if not fill or model.distance(previous) < _SETTLED:
+            return model
+    warn(
+        "The gaps within vectors are too many for the components to settle. Ask for fewer "
+        "components, or set the most broken trials wholly to NaN.",
+        ConvergenceWarning,
+    )
+    return model
 
 
 def _warn_of_holes(by_vector: np.ndarray, by_feature: np.ndarray, data: Data) -> None:
@@ -374,10 +429,16 @@ def _mean_scores(model: VectorModel, block: np.ndarray) -> np.ndarray:
     return _mean_over_trials(model.scores(block)).reshape(len(block), -1)
 
 
-def _rebuild(model: VectorModel, windows: np.ndarray, block: np.ndarray) -> np.ndarray:
+def _rebuild(
+    model: VectorModel, channels: ChannelModel | None, windows: np.ndarray, block: np.ndarray
+) -> np.ndarray:
     scores = model.scores(block)
     missing = np.isnan(scores)
     count = windows.astype(float) @ ~missing
     nearby = windows @ np.nan_to_num(scores) / np.maximum(count, 1)
-    scores = np.where(missing, np.where(count > 0, nearby, _mean_over_trials(scores)), scores)
-    return scores @ model.components + model.mean
+    nearby = np.where(count > 0, nearby, _mean_over_trials(scores))
+    vectors = np.where(missing, nearby, scores) @ model.components + model.mean
+    if channels is not None and missing.any():
+        usual = nearby @ model.components + model.mean
+        vectors[missing[..., 0]] = channels.fill(block, missing[..., 0], usual)
+    return vectors

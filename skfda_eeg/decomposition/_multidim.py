@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import replace
-from numbers import Integral, Real
 from typing import Any, Self
 
 import numpy as np
@@ -13,13 +12,16 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import ScoreTransformer
-from .._checks import check_choice, check_flag, check_n_components
+from .._checks import check_choice, check_count, check_flag, check_n_components, check_number
 from .._data import Data, Layout, encode_groups, read_input, read_scores
+from .._messages import warn
+from .._numerics.multidim.held_out import overlap_products, shared_reach, trial_folds
 from .._numerics.multidim.two_stage import second_stage_scores
 from .._numerics.smoothing import default_n_basis
 from .._numerics.threads import single_thread
 from . import _multidim_steps as steps
 from ._multidim_levels import Level, nest_channels
+from ._multidim_results import multidim_results
 
 __all__ = ["MultiDimFPCA"]
 
@@ -60,6 +62,12 @@ class MultiDimFPCA(ScoreTransformer):
         35. Detail finer than they can follow counts as noise.
     grid, trial_grid : array-like, optional
         Positions along the curve and trial axes. By default the coordinates, or else even.
+    score_noise : {"residual", "white"}, default="residual"
+        What counts as noise when scores are predicted: all that the kept components leave out,
+        or only the white noise, as in the paper. The latter misleads on filtered or averaged EEG.
+    trial_gap : int, optional
+        For :meth:`score`: how far apart two trials must be to share no epoch. After
+        :class:`MovingAverageERP` that is its ``window``, and else 1. By default it is estimated.
 
     Attributes
     ----------
@@ -114,6 +122,8 @@ class MultiDimFPCA(ScoreTransformer):
     ((40, 4), 0.5)
     """
 
+    _between_channels: np.ndarray | None = None  # a covariance, which the first release lacked
+
     def __init__(
         self,
         n_components: float = 0.9,
@@ -125,6 +135,8 @@ class MultiDimFPCA(ScoreTransformer):
         n_trial_basis: int | None = None,
         grid: Any = None,
         trial_grid: Any = None,
+        score_noise: str = "residual",
+        trial_gap: int | None = None,
     ) -> None:
         self.n_components = n_components
         self.regions = regions
@@ -134,6 +146,8 @@ class MultiDimFPCA(ScoreTransformer):
         self.n_trial_basis = n_trial_basis
         self.grid = grid
         self.trial_grid = trial_grid
+        self.score_noise = score_noise
+        self.trial_gap = trial_gap
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Estimate the means and both stages of every level, in four passes over ``X``.
@@ -142,8 +156,8 @@ class MultiDimFPCA(ScoreTransformer):
         ----------
         X : array-like or DataArray of shape (subject, channel, trial, curve)
             At least two subjects. It may be lazy.
-        y : array-like of shape (subject,), optional
-            The groups; used only with ``by_group``.
+        y : array-like of shape (subject,) or str, optional
+            The groups, or their coordinate; used only with ``by_group``.
 
         Returns
         -------
@@ -168,9 +182,12 @@ class MultiDimFPCA(ScoreTransformer):
         nesting = nest_channels(self.regions, data.axes["channel"])
         surface, shifts = steps.fit_means(data, self.n_basis, self.n_trial_basis)
         centring = steps.Centring(surface + shifts, nesting)
-        frame, cancelled = steps.fit_frame(data, centring, self.n_basis, self.n_components)
+        frame, cancelled, self._between_channels = steps.fit_frame(
+            data, centring, self.n_basis, self.n_components
+        )
+        white = self.score_noise == "white"
         self._trials = steps.fit_first_stage(
-            data, centring, frame, cancelled, self.n_components, self.bandwidth
+            data, centring, frame, cancelled, self.n_components, self.bandwidth, white
         )
 
         self.mean_surface_, self.channel_shifts_ = surface, shifts
@@ -196,7 +213,9 @@ class MultiDimFPCA(ScoreTransformer):
 
     def _fit_group(self, data: Data, rows: np.ndarray) -> Self:
         model = clone(self).set_params(by_group=False)
-        for name in {"axes_", "n_features_in_", "feature_names_in_"} & set(vars(self)):
+        for name in {"axes_", "n_features_in_", "feature_names_in_", "_data_units"} & set(
+            vars(self)
+        ):
             setattr(model, name, getattr(self, name))
         subjects = replace(data.subjects, size=len(rows), labels=data.subjects.ticks[rows])
         data = replace(data, values=data.values[rows], subjects=subjects, source=None)
@@ -217,7 +236,7 @@ class MultiDimFPCA(ScoreTransformer):
         scores : ndarray of shape (subject, n_components)
         """
         data = read_input(self, X, _LAYOUT, training=False)
-        return data.stack_blocks(lambda block: self._scores(block)[0][:, 0])
+        return data.stack_blocks(lambda block: self._scores(self._first_scores(block))[0][:, 0])
 
     def level_scores(self, X: Any, level: str = "subject") -> xr.DataArray:
         """Predict the second-stage scores of any level.
@@ -234,7 +253,7 @@ class MultiDimFPCA(ScoreTransformer):
             and ``second_stage`` say which eigenfunctions each component multiplies.
         """
         data, at = self._read_level(X, level)
-        scores = data.stack_blocks(lambda block: self._scores(block)[at])
+        scores = data.stack_blocks(lambda block: self._scores(self._first_scores(block))[at])
         first, second = self.levels_[level].component_index.T
         return self._labelled(data, level, scores).assign_coords(
             first_stage=("component", first), second_stage=("component", second)
@@ -254,10 +273,8 @@ class MultiDimFPCA(ScoreTransformer):
             NaN for a trial that was not observed. The subject level has no second axis.
         """
         data, at = self._read_level(X, level)
-        first, trials = self._trials, data.axes["trial"]
-        scores = data.stack_blocks(
-            lambda block: np.moveaxis(first.predict(first.centring.residuals(block))[at], 0, -1)
-        )
+        trials = data.axes["trial"]
+        scores = data.stack_blocks(lambda block: np.moveaxis(self._first_scores(block)[at], 0, -1))
         return self._labelled(data, level, scores, **{trials.dim: trials.ticks})
 
     def inverse_transform(self, scores: Any) -> np.ndarray:
@@ -280,6 +297,8 @@ class MultiDimFPCA(ScoreTransformer):
     def reconstruct(self, X: Any) -> Any:
         """Predict the noise-free curves from all levels, with missing trials and channels filled.
 
+        A channel that a subject lacks altogether is predicted from the covariance between channels.
+
         Parameters
         ----------
         X : array-like or DataArray of shape (subject, channel, trial, curve)
@@ -294,10 +313,12 @@ class MultiDimFPCA(ScoreTransformer):
         return data.wrap(data.apply(copy(self)._fitted, data.axes.full_shape))
 
     def score(self, X: Any, y: Any = None) -> float:
-        """Measure how well each subject's odd and even trials predict each other.
+        """Measure how well each subject's trials are predicted from trials with other epochs.
 
-        With a single trial, odd and even points take their place. Components that fit only noise
-        lower the score, so it can choose ``n_components`` on held-out subjects.
+        Odd and even trials predict each other; with a single trial, odd and even points do. After
+        a moving average, neighbouring trials share noise, so each run of trials is predicted from
+        those at least ``trial_gap`` away. Components that fit only noise lower the score, so it
+        can choose ``n_components`` on held-out subjects.
 
         Parameters
         ----------
@@ -307,34 +328,97 @@ class MultiDimFPCA(ScoreTransformer):
         Returns
         -------
         score : float
-            The share of the squared deviations from ``mean_`` that is predicted; at most 1.
+            The share of the squared deviations from ``mean_`` that is predicted: at most 1, and
+            0 or less if nothing lasts from trial to trial.
         """
         data = read_input(self, X, _LAYOUT, training=False)
         n_trials, n_points = data.axes.full_shape[1:]
-        odd = (np.arange(n_trials)[:, None] if n_trials > 1 else np.arange(n_points)) % 2 == 1
+        gap = self._gap(data) if n_trials > 1 else 1
+        folds = trial_folds(n_trials, gap) if n_trials > 1 else []
 
         def squares(block: np.ndarray) -> np.ndarray:
-            from_odd, from_even = (self._fitted(np.where(k, block, np.nan)) for k in (odd, ~odd))
-            guesses = np.where(odd, from_even, from_odd), self._trials.centring.mean
-            return np.array([np.nansum((block - guess) ** 2) for guess in guesses])
+            deviations, guess = block - self._trials.centring.mean, np.full(block.shape, np.nan)
+            if folds:
+                first = self._first_scores(block)
+                for known, asked in folds:
+                    shown = [np.where(known, paths, np.nan) for paths in first]
+                    guess[:, :, asked] = self._deviations(shown, gap)[:, :, asked]
+            else:
+                odd = np.arange(n_points) % 2 == 1
+                for asked in (odd, ~odd):
+                    first = self._first_scores(np.where(asked, np.nan, block))
+                    guess[..., asked] = self._deviations(first)[..., asked]
+            errors = deviations - guess
+            return np.array([np.nansum(errors**2), np.sum(deviations**2, where=~np.isnan(errors))])
 
         missed, total = data.sum_blocks(squares)
         return float(1 - missed / total) if total > 0 else 0.0
 
-    def _scores(self, block: np.ndarray) -> list[np.ndarray]:
-        """Each level's second-stage scores, (subject, unit, surface)."""
-        first = self._trials.predict(self._trials.centring.residuals(block))
+    def results(self) -> xr.Dataset:
+        """Gather what was fitted, under the labels of ``X``.
+
+        Returns
+        -------
+        results : Dataset
+            ``mean``, ``noise_variance``, ``icc`` and ``icc_by_trial``. For each ``level``, its
+            ``total_variance`` and ``bandwidth``, and for each ``component`` (a column of scores)
+            its ``variance``, its ``first_stage`` and ``second_stage`` eigenfunction, whose product
+            is its surface, and their positions. A level with fewer components is padded with NaN.
+            Each of ``groups_`` has results of its own.
+        """
+        check_is_fitted(self, "levels_")
+        return multidim_results(self)
+
+    def _gap(self, data: Data) -> int:
+        """The least distance between two trials that share no epoch."""
+        if self.trial_gap is not None:
+            check_count("trial_gap", self.trial_gap, 1, data.axes["trial"].size - 1)
+            return self.trial_gap
+        mean = self._trials.centring.mean
+        sums = data.sum_blocks(lambda block: overlap_products(block - mean))
+        gap, is_clear = shared_reach(*sums, data.axes["curve"].size)
+        if not is_clear:
+            warn(
+                f"Even trials {gap} apart share noise, as after a moving average whose window "
+                "spans most of them, so the score is too high and favours many components. Use a "
+                "shorter window, keep more trials, or choose n_components before averaging."
+            )
+        return gap
+
+    def _first_scores(self, block: np.ndarray) -> list[np.ndarray]:
+        """Each level's first-stage scores, (count, subject, unit, trial)."""
+        return self._trials.predict(self._trials.centring.residuals(block))
+
+    def _scores(self, first: list[np.ndarray], overlap: int = 1) -> list[np.ndarray]:
+        """Each level's second-stage scores, (subject, unit, surface), from the first stage's."""
         scores = []
         for paths, stages, level in zip(first, self._paths, self.levels_.values(), strict=True):
-            second = list(map(second_stage_scores, paths, stages))
+            second = [
+                second_stage_scores(*pair, overlap) for pair in zip(paths, stages, strict=True)
+            ]
             scores.append(np.stack([second[k][..., j] for k, j in level.component_index], axis=-1))
         return scores
 
-    def _fitted(self, block: np.ndarray) -> np.ndarray:
-        centring, scores = self._trials.centring, self._scores(block)
-        return centring.mean + sum(
-            level.expand(scores[at])[:, centring.nesting.owners(at)]
+    def _deviations(self, first: list[np.ndarray], overlap: int = 1) -> Any:
+        """The sum of all levels, (subject, channel, trial, curve), from first-stage scores."""
+        nesting, scores = self._trials.centring.nesting, self._scores(first, overlap)
+        return sum(
+            level.expand(scores[at])[:, nesting.owners(at)]
             for at, level in enumerate(self.levels_.values())
+        )
+
+    def _fitted(self, block: np.ndarray) -> np.ndarray:
+        centring, lost = self._trials.centring, np.isnan(block).all(axis=(2, 3))
+        deviations = self._deviations(self._first_scores(block))
+        if lost.any() and self._between_channels is not None:
+            covariance, nesting = self._between_channels, centring.nesting
+            deviations = steps.fill_lost_channels(deviations, lost, covariance, nesting)
+        return centring.mean + deviations
+
+    def _upgrade(self, version: int) -> str:
+        return (
+            "its scores and second stage count only white noise, and on filtered or averaged EEG "
+            "mix up the levels. A new fit counts all that the components leave out."
         )
 
     def _read_level(self, X: Any, level: str) -> tuple[Data, int]:
@@ -348,22 +432,22 @@ class MultiDimFPCA(ScoreTransformer):
         along = {} if level == "subject" else {level: units[level]}
         along |= {**inner, "component": np.arange(scores.shape[-1])}
         first = data.subjects.dim
-        covariates = {name: (first, values) for name, values in data.coordinates().items()}
+        covariates = {name: c.variable.copy() for name, c in (data.rows.coords or {}).items()}
         return xr.DataArray(
             scores[:, 0] if level == "subject" else scores,
             dims=(first, *along),
-            coords=covariates | along,
+            coords={**covariates, **along},
         )
 
     def _check_parameters(self) -> None:
         check_n_components(self.n_components)
         check_flag("by_group", self.by_group)
-        width = self.bandwidth
-        if width is not None and not (isinstance(width, Real) and float(width) >= 0):
-            raise ValueError(f"bandwidth must be None or 0 or more trials; got {width!r}.")
-        for name, size in (("n_basis", self.n_basis), ("n_trial_basis", self.n_trial_basis)):
-            if size is not None and not (isinstance(size, Integral) and int(size) >= 4):
-                raise ValueError(f"{name} must be None or an integer of at least 4; got {size!r}.")
+        check_choice("score_noise", self.score_noise, ("residual", "white"))
+        if self.bandwidth is not None and self.bandwidth != np.inf:
+            check_number("bandwidth", self.bandwidth, 0)
+        for name, least in (("n_basis", 4), ("n_trial_basis", 4), ("trial_gap", 1)):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name), least)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -64,16 +64,17 @@ class Level:
     @property
     def surfaces(self) -> np.ndarray:
         """The orthonormal principal surfaces, (n_surfaces, trial, curve)."""
-        return self._over_trials[..., None] * self.first_stage[self.component_index[:, 0]]
+        return self.over_trials[..., None] * self.first_stage[self.component_index[:, 0]]
 
     def expand(self, scores: np.ndarray) -> np.ndarray:
         """Sum the surfaces with weights (..., n_surfaces), to (..., trial, curve)."""
         owner = np.arange(len(self.first_stage))[:, None] == self.component_index[:, 0]
-        paths = (scores[..., None, :] * owner) @ self._over_trials
+        paths = (scores[..., None, :] * owner) @ self.over_trials
         return np.einsum("...ks,kst->...st", paths, self.first_stage, optimize=True)
 
     @property
-    def _over_trials(self) -> np.ndarray:
+    def over_trials(self) -> np.ndarray:
+        """Each surface's second-stage eigenfunction, (n_surfaces, trial)."""
         return np.array([self.second_stage[k].components[j] for k, j in self.component_index])
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._data import Data, check_memory, take_census
 from .._messages import warn
+from .._numerics.channel_regression import channel_covariance, channel_products, fill_channels
 from .._numerics.covariance import Products, cross_products
 from .._numerics.multidim import two_stage
 from .._numerics.multidim.curve_frame import (
@@ -24,6 +25,10 @@ from .._numerics.smoothing import smooth
 _CANCELLED = 0.1
 #: The share of variance that may lie unpredictable in gaps within curves without a warning.
 _MOST_HIDDEN = 0.1
+#: Squared deviations below this share of the squared mean are rounding error.
+_ROUNDING = 1e-26
+#: A fit holds about twelve float64 matrices of each kind by trial.
+_BYTES_AN_ENTRY = 12 * 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +65,7 @@ def fit_means(
     """Smooth the mean surface (trial, curve) and the channels' shifts from it."""
     census = take_census(data)
     counts, means = census.count[0], census.mean[0]
-    if not (census.scatter > 1e-26 * counts * np.nan_to_num(means) ** 2).any():
+    if not (census.scatter > _ROUNDING * counts * np.nan_to_num(means) ** 2).any():
         raise ValueError(
             "X does not vary between subjects: they are identical, or no two were observed at "
             "the same channel, trial and point. Bring them onto common grids."
@@ -76,16 +81,18 @@ def fit_means(
 
 def fit_frame(
     data: Data, centring: Centring, n_basis: int | None, n_components: float
-) -> tuple[Frame, bool]:
-    """Find the directions in which the curves vary, and whether the channels cancel."""
+) -> tuple[Frame, bool, np.ndarray]:
+    """Find the curves' directions, whether the channels cancel, and the covariance between them."""
     nesting = centring.nesting
 
-    def of_block(block: np.ndarray) -> list[Products]:
-        rows = centring.residuals(block).reshape(-1, block.shape[1], block.shape[3])
+    def of_block(block: np.ndarray) -> tuple[list[Products], np.ndarray]:
+        residuals = centring.residuals(block)
+        rows = residuals.reshape(-1, block.shape[1], block.shape[3])
         rows = rows[~np.isnan(rows).all(axis=(1, 2))]
-        return [nesting.tier_products(rows, tier) for tier in range(len(nesting.names))]
+        tiers = [nesting.tier_products(rows, tier) for tier in range(len(nesting.names))]
+        return tiers, channel_products(residuals.swapaxes(1, 2))
 
-    tiers = data.sum_blocks(of_block)
+    tiers, by_channel = data.sum_and_stack(of_block)
     for level, products in zip(nesting.names[:-1], tiers, strict=False):
         if not products.counts.any():
             pair = "two regions" if level == "subject" else "two channels of one region"
@@ -96,7 +103,8 @@ def fit_frame(
             )
     squares = [products.diagonal_sums.sum() for products in tiers]
     cancelled = bool(sum(squares) < _CANCELLED * squares[-1])
-    return find_frame(tiers, data.axes["curve"].grid, n_basis, n_components), cancelled
+    frame = find_frame(tiers, data.axes["curve"].grid, n_basis, n_components)
+    return frame, cancelled, channel_covariance(by_channel)
 
 
 def fit_first_stage(
@@ -106,6 +114,7 @@ def fit_first_stage(
     cancelled: bool,
     n_components: float,
     bandwidth: float | None,
+    white: bool,
 ) -> TrialModel:
     """Pool each level's covariances over neighbouring trials, and decompose them."""
 
@@ -143,7 +152,7 @@ def fit_first_stage(
             covariances[:] = 0.0
         stages.append(
             two_stage.first_stage(
-                covariances, frame.design, data.axes["curve"].weights, n_components
+                covariances, frame.design, data.axes["curve"].weights, n_components, white
             )
         )
     if cancelled:
@@ -212,11 +221,27 @@ def fit_second_stage(
     return levels
 
 
+def fill_lost_channels(
+    deviations: np.ndarray, lost: np.ndarray, covariance: np.ndarray, nesting: Nesting
+) -> np.ndarray:
+    """Improve the fitted deviations (subject, channel, ...) of the ``lost`` (subject, channel).
+
+    The levels take all channels of a region as equally alike, whereas neighbours share more. So
+    add what a regression on the others gains by using the real covariance in place of that one.
+    """
+    rows = lost.any(axis=1)
+    seen = np.where(lost[rows, :, None, None], np.nan, deviations[rows])
+    deviations = deviations.copy()
+    deviations[rows] += fill_channels(seen, covariance)
+    deviations[rows] -= fill_channels(seen, nesting.average_tiers(covariance))
+    return deviations
+
+
 def check_size(data: Data, n_basis: int) -> None:
     """Refuse a fit whose matrices by trial cannot be held."""
     n_trials = data.axes["trial"].size
     check_memory(
-        8 * 12 * n_trials * (n_trials + n_basis**2),
+        _BYTES_AN_ENTRY * n_trials * (n_trials + n_basis**2),
         f"Covariances for {n_trials} trials and {n_basis} splines",
         "Lower n_basis, or keep fewer trials.",
     )

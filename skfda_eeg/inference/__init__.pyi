@@ -15,3 +15,4 @@ from ._predictive import predictive_band as predictive_band
 from ._predictive import residual_test as residual_test
 from ._separability import SeparabilityResult as SeparabilityResult
 from ._separability import separability_test as separability_test
+from ._stability import mdpca_stability as mdpca_stability

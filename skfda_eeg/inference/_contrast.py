@@ -8,27 +8,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.optimize import linear_sum_assignment
-from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.pipeline import Pipeline
-from sklearn.preprocessing import FunctionTransformer
 
-from .._base import SignalTransformer
-from .._checks import check_count, check_level
+from .._checks import check_choice, check_count, check_level, is_count, require
+from .._data import People, Rows
+from .._data.results import interval_dataset
 from .._messages import FewComponentsWarning, SmallSampleWarning, UnobservedWarning, silenced, warn
 from .._numerics.resampling import RandomState, run_seeded
 from .._numerics.trends.mixed_bootstrap import Bands, Origin, Replicate, draw_counts
 from .._numerics.trends.mixed_model import eliminate
-from .._steps import pipeline_steps
-from ..decomposition import MarginalMDPCA
+from .._numerics.trends.robust import Spread
 from ..regression import TrialTrendModel
+from ._contrast_steps import Scoring, fit_scoring
 
 __all__ = ["bootstrap_contrast"]
 
-_SPARE_COMPONENTS = 2  # refitted too, in case one changes places with the last that is wanted
 _MOST_TRIES = 50
-_SMALL_GROUP = 8
+_SMALL_GROUP = {"wild": 6, "double": 8}  # people, below which there is a warning
 _UNSTABLE = 0.95  # two components that turn freely in their plane give 0.9
 
 
@@ -47,27 +44,30 @@ def bootstrap_contrast(
     n_jobs: int | None = None,
     random_state: RandomState = None,
     verbose: bool = False,
+    method: str = "wild",
 ) -> xr.Dataset:
-    """Resample subjects to put intervals and a simultaneous band around a contrast of trends.
+    """Put a band that holds over all trials around a contrast of trends, and test it.
 
-    Subjects are drawn with replacement within their groups, and the model is fitted again to each
-    resample. The band is ``estimate ± critical_value * se``, where the critical value is a
-    quantile of the largest deviation over trials, each standardised by a second layer of
-    resampling [1]_. That layer holds the variance components and the eigenvectors fixed.
+    The band is ``estimate ± critical_value * se``. The standard error is the robust one of
+    :class:`~skfda_eeg.TrialTrendModel`. The critical value is a quantile of the largest
+    standardised deviation over trials when each person's residuals get a random sign (a wild
+    bootstrap). Steps that learn from the data are refitted to people drawn with replacement, and
+    the standard error is scaled by what that adds. All rows of a person stay together.
 
     Parameters
     ----------
-    model : TrialTrendModel or Pipeline
-        A template, which is cloned. A Pipeline has any signal transformers, which are applied
-        once, then ``MarginalMDPCA(keep_trials=True)``, which is refitted in each resample with
-        its components matched in order and sign, and then the trend model.
+    model : TrialTrendModel, or a Pipeline or fitted search that ends in one
+        A template, which is cloned. Leading signal transformers and ``FunctionTransformer`` steps
+        are applied once, and all later steps in each resample. The components of a
+        ``MarginalMDPCA(keep_trials=True)`` are matched in order and sign; any other step must
+        keep the meaning of its output by itself.
     X : DataArray or array-like of shape (subject, ...)
         What ``model.fit`` takes.
     contrast : mapping
         Cells to weights; see :meth:`TrialTrendModel.contrast <skfda_eeg.TrialTrendModel.contrast>`.
     level : float, default=0.95
     n_resamples, n_inner : int, default=200 and 50
-        The sizes of the outer layer and of each inner one.
+        The number of resamples and, for ``method="double"``, of inner ones in each.
     where : mapping, optional
         Confine the contrast, as in ``{"section": "posterior"}``.
     by : str, optional
@@ -76,18 +76,22 @@ def bootstrap_contrast(
         Positions of the components to treat. By default all.
     strata : str or sequence of str, optional
         The subject coordinates within whose combinations to resample. By default ``group`` and
-        the formula's other factors on subjects.
+        the formula's other factors, as far as each person has one value of them.
     n_jobs : int, optional
         Parallel jobs. The result does not depend on them.
     random_state : int, Generator or None, default=None
     verbose : bool, default=False
         Show a progress bar.
+    method : {"wild", "double"}, default="wild"
+        ``"double"`` is the bootstrap of [1]_: the mixed model is refitted to people drawn with
+        replacement, the pointwise limits are percentiles, and a second layer of resampling
+        standardises the deviations. With 15 people its limits are too narrow and its band too wide.
 
     Returns
     -------
     result : Dataset over ([by], trial, component)
-        ``estimate`` and its bootstrap ``se``; the pointwise percentile limits ``lower`` and
-        ``upper``; ``simultaneous_lower`` and ``simultaneous_upper``; and the mixed model's own
+        ``estimate`` and its ``se``; the pointwise limits ``lower`` and ``upper``;
+        ``simultaneous_lower`` and ``simultaneous_upper``; and the trend model's own
         ``model_lower`` and ``model_upper``. For each curve, the band's ``critical_value`` and the
         ``p_value`` against a contrast that is zero at all trials. A band holds over trials, not
         over components or levels of ``by``. With MDPCA, ``stability`` is the mean cosine between
@@ -113,24 +117,21 @@ def bootstrap_contrast(
     True
     """
     _check_sizes(level, n_resamples, n_inner)
-    signal_steps, mdpca, trend = _split(clone(model))
-    for step in signal_steps:
-        X = step.fit_transform(X)
-    scores = X if mdpca is None else mdpca.fit_transform(X)
-    scores = scores.compute() if hasattr(scores, "compute") else scores
+    check_choice("method", method, ("wild", "double"))
+    scoring, scores, trend = fit_scoring(model, X)
+    rows = Rows.of(scores)
     trend.fit(scores)
 
     chosen = _positions(component, len(trend.coef_))
-    result = trend.contrast(contrast, level, where=where, by=by).isel(component=chosen)
+    by_model = trend.contrast(contrast, level, where=where, by=by).isel(component=chosen)
     weights = trend.contrast_weights(contrast, where=where, by=by).values
-    rows = np.kron(weights[..., None, :], trend.basis_)
     task = _Resample(
         trend,
-        {at: _origin(trend, scores, at, rows) for at in chosen},
-        _strata(scores, strata, trend),
-        n_inner,
-        mdpca,
-        None if mdpca is None else X,
+        {at: _origin(trend, scores, at, weights) for at in chosen},
+        rows.people,
+        _strata(rows, strata, trend, _SMALL_GROUP[method]),
+        n_inner if method == "double" else None,
+        scoring,
     )
     # The whole sample has given these already, or they concern the spare components.
     with silenced(FewComponentsWarning, UnobservedWarning):
@@ -141,169 +142,153 @@ def bootstrap_contrast(
             n_jobs=n_jobs,
             verbose=verbose,
             label="Bootstrap",
-            prefer=None if mdpca is None else "threads",  # which share the power array
+            prefer=None if method == "double" and not scoring.steps else "threads",
         )
-    result = _summarise(result, draws, level).assign_attrs(n_resamples=n_resamples, n_inner=n_inner)
-    if mdpca is not None:
+    result = _summarise(by_model, task.bands(draws, level), level)
+    if draws[0].cosines is not None:
         result["stability"] = "component", np.array([draw.cosines for draw in draws]).mean(axis=0)
     _warn_of_trouble(result, draws)
-    return result
+    return result.assign_attrs(n_resamples=n_resamples, n_inner=n_inner, method=method)
 
 
 @dataclass(frozen=True, eq=False)
 class _Draw:
-    replicates: list[Replicate]  # by chosen component
-    cosines: np.ndarray | None
-    n_tries: int
+    signs: np.ndarray  # (person,)
+    replicates: tuple[Replicate, ...] = ()  # by chosen component; none if nothing is refitted
+    cosines: np.ndarray | None = None
+    n_tries: int = 1
 
 
 @dataclass(frozen=True, eq=False)
 class _Resample:
-    """One outer resample with its inner layer."""
+    """One resample: a sign for each person, and the refits that the method needs."""
 
     trend: TrialTrendModel
-    origins: dict[int, Origin]
-    strata: np.ndarray
-    n_inner: int
-    mdpca: MarginalMDPCA | None
-    power: Any
+    origins: dict[int, Origin]  # by position of the component
+    people: People
+    strata: np.ndarray  # (person,)
+    n_inner: int | None  # None for the wild bootstrap
+    scoring: Scoring
 
     def __call__(self, rng: np.random.Generator) -> _Draw:
+        if self.n_inner is None and not self.scoring.steps:
+            return _Draw(self._signs(rng))
+        codes = self.people.codes
         for n_tries in range(1, _MOST_TRIES + 1):
-            (counts,) = draw_counts(np.ones(len(self.strata)), self.strata, 1, rng)
-            inner = draw_counts(counts, self.strata, self.n_inner, rng)
+            (counts,) = draw_counts(np.ones(self.people.count), self.strata, 1, rng)
+            inner = None
+            if self.n_inner:
+                inner = draw_counts(counts, self.strata, self.n_inner, rng)[:, codes]
             products, cosines = [origin.products for origin in self.origins.values()], None
-            if self.mdpca is not None:
-                scores, cosines = _matched_scores(
-                    self.mdpca, self.power, counts, list(self.origins)
-                )
+            if self.scoring.steps:
+                scores, cosines = self.scoring.refit(counts, list(self.origins))
                 if scores is None:
                     continue
                 products = [self.trend.sufficient_statistics(scores, at) for at in self.origins]
             replicates = [
-                origin.replicate(statistics, counts, inner)
+                origin.replicate(statistics, counts[codes], inner)
                 for origin, statistics in zip(self.origins.values(), products, strict=True)
             ]
             if all(replicates):
-                return _Draw([r for r in replicates if r], cosines, n_tries)
+                return _Draw(self._signs(rng), tuple(filter(None, replicates)), cosines, n_tries)
         raise ValueError(
             f"{_MOST_TRIES} resamples in a row could not estimate the model, because some of its "
             "cells rest on too few subjects. Simplify the formula."
         )
 
+    def bands(self, draws: list[_Draw], level: float) -> list[Bands]:
+        """Summarise the draws for each chosen component."""
+        signs, bands = np.array([draw.signs for draw in draws]), []
+        for place, (at, origin) in enumerate(self.origins.items()):
+            replicates = [draw.replicates[place] for draw in draws if draw.replicates]
+            if self.n_inner:
+                bands.append(Bands.double(origin.rows @ self.trend.coef_[at], replicates, level))
+            else:
+                spread = Spread.of(origin.state, self.people.codes)
+                noise = self.trend.noise_variance_[at]
+                bands.append(Bands.wild(origin, spread, noise, signs, replicates, level))
+        return bands
 
-def _matched_scores(
-    original: MarginalMDPCA, power: Any, counts: np.ndarray, chosen: list[int]
-) -> tuple[Any, np.ndarray | None]:
-    """Scores on a resample's components, put in the original's order and signs; and the cosines."""
-    n_matched = max(chosen) + 1
-    n_wanted = min(n_matched + _SPARE_COMPONENTS, original.components_.shape[1])
-    refit = clone(original).set_params(n_components=n_wanted).fit(power, sample_weight=counts)
-    if refit.n_components_ < n_matched:
-        return None, None
-    cosines = original.components_[:n_matched] @ refit.components_.T
-    own, match = linear_sum_assignment(np.abs(cosines), maximize=True)
-    cosines = cosines[own, match]
-
-    # The trend model expects all of its components; those after the chosen ones are never read.
-    n_unread = original.n_components_ - n_matched
-    signs = np.pad(np.where(cosines < 0, -1.0, 1.0), (0, n_unread))
-    scores = refit.transform(power)[..., np.pad(match, (0, n_unread))] * signs
-    if isinstance(scores, xr.DataArray):
-        scores = scores.assign_coords(component=np.arange(len(signs))).compute()
-    return scores, np.abs(cosines[chosen])
+    def _signs(self, rng: np.random.Generator) -> np.ndarray:
+        return np.where(rng.random(self.people.count) < 0.5, -1.0, 1.0)
 
 
 def _check_sizes(level: float, n_resamples: int, n_inner: int) -> None:
     check_level(level)
     check_count("n_resamples", n_resamples, 2)
     check_count("n_inner", n_inner, 10)
-    if n_resamples < (fewest := ceil(level / (1 - level) - 1e-9)):
-        raise ValueError(
-            f"level={level} needs n_resamples of at least {fewest}; got {n_resamples}."
-        )
-
-
-def _split(model: Any) -> tuple[list[Any], MarginalMDPCA | None, TrialTrendModel]:
-    *steps, trend = pipeline_steps(model)
-    if not isinstance(trend, TrialTrendModel):
-        raise TypeError(
-            f"model must be a TrialTrendModel, or a Pipeline that ends in one; got {trend!r}."
-        )
-    mdpca = steps.pop() if steps and isinstance(steps[-1], MarginalMDPCA) else None
-    if mdpca is not None and not mdpca.keep_trials:
-        raise ValueError(
-            "A trend needs a score for each trial: use MarginalMDPCA(keep_trials=True)."
-        )
-    for step in steps:
-        if not isinstance(step, SignalTransformer | FunctionTransformer):
-            raise TypeError(
-                f"The step {step!r} may learn from the data, and would not be refitted. Only "
-                "signal transformers and FunctionTransformer may come before MarginalMDPCA and "
-                "the trend model. Apply other steps to X yourself."
-            )
-    return steps, mdpca, trend
+    fewest = ceil(level / (1 - level) - 1e-9)
+    require(
+        n_resamples >= fewest, "n_resamples", f"at least {fewest} for level={level}", n_resamples
+    )
 
 
 def _positions(component: Any, count: int) -> list[int]:
     chosen = list(range(count)) if component is None else np.ravel(component).tolist()
-    if not chosen or not all(type(at) is int and 0 <= at < count for at in chosen):
-        raise ValueError(f"component must be positions from 0 to {count - 1}; got {component!r}.")
+    valid = bool(chosen) and all(is_count(at) and 0 <= at < count for at in chosen)
+    require(valid, "component", f"positions from 0 to {count - 1}", component)
     return list(dict.fromkeys(chosen))
 
 
-def _origin(trend: TrialTrendModel, scores: Any, at: int, rows: np.ndarray) -> Origin:
+def _origin(trend: TrialTrendModel, scores: Any, at: int, weights: np.ndarray) -> Origin:
     products = trend.sufficient_statistics(scores, at)
     relative = np.stack([trend.subject_covariance_[at], trend.region_covariance_[at]])
     relative /= trend.noise_variance_[at]
     state = eliminate(products, relative)
-    return Origin(products, relative, state, trend.covariance == "diagonal", rows)
+    return Origin(products, relative, state, trend.covariance == "diagonal", weights, trend.basis_)
 
 
-def _strata(scores: Any, names: str | Sequence[str] | None, trend: TrialTrendModel) -> np.ndarray:
-    """Each subject's stratum, numbered from zero."""
-    known = {
-        name: coordinate.values
-        for name, coordinate in getattr(scores, "coords", {}).items()
-        if coordinate.dims == scores.dims[:1]
-    }
-    if names is None:
-        names = [name for name in dict.fromkeys(["group", *trend.factors_]) if name in known]
-    names = [names] if isinstance(names, str) else list(names)
-    if not set(names) <= set(known):
-        raise ValueError(f"strata must be subject coordinates, among {list(known)}; got {names}.")
-    table = pd.DataFrame({name: known[name] for name in names} or {"all": np.zeros(len(scores))})
-    codes = table.groupby(list(table), dropna=False).ngroup().to_numpy()
+def _strata(
+    rows: Rows, names: str | Sequence[str] | None, trend: TrialTrendModel, n_wanted: int
+) -> np.ndarray:
+    """Each person's stratum, numbered from zero."""
+    people, table = rows.people, {}
+    usual = [name for name in dict.fromkeys(["group", *trend.factors_]) if rows.find(name)]
+    for name in usual if names is None else [names] if isinstance(names, str) else names:
+        column = rows.column(name)
+        varying = people.varying(pd.factorize(column)[0])
+        if not len(varying):
+            table[name] = np.asarray(column)[people.first_rows]
+        elif names is not None:
+            raise ValueError(
+                f"{name} differs between the rows of {people.describe(varying)}. People are "
+                "resampled whole, so strata may name only what each person has one value of."
+            )
+    frame = pd.DataFrame(table or {"all": np.zeros(people.count)})
+    codes = frame.groupby(list(frame), dropna=False).ngroup().to_numpy()
 
     sizes = np.bincount(codes)
-    smallest = table.iloc[np.argmax(codes == sizes.argmin())].to_dict() if names else "of all"
+    smallest = frame.iloc[np.argmax(codes == sizes.argmin())].to_dict() if table else "of all"
     if sizes.min() < 2:
         raise ValueError(
             f"The stratum {smallest} has one subject, who would be in every resample. Merge it "
             "with another, or name fewer coordinates in strata."
         )
-    if sizes.min() < _SMALL_GROUP:
+    if sizes.min() < n_wanted:
         warn(
-            f"The stratum {smallest} has only {sizes.min()} subjects. With so few, bootstrap "
-            "intervals tend to be too narrow and simultaneous bands too wide.",
+            f"The stratum {smallest} has only {sizes.min()} subjects. With so few, the limits and "
+            "the band may be far from their level.",
             SmallSampleWarning,
         )
     return codes
 
 
-def _summarise(by_model: xr.Dataset, draws: list[_Draw], level: float) -> xr.Dataset:
+def _summarise(by_model: xr.Dataset, bands: list[Bands], level: float) -> xr.Dataset:
     estimate = by_model["estimate"]
-    bands = [
-        Bands.of(estimate.values[..., at], [draw.replicates[at] for draw in draws], level)
-        for at in range(estimate.shape[-1])
-    ]
-    result = by_model.rename(lower="model_lower", upper="model_upper")
-    for name in ("se", "lower", "upper", "critical_value", "p_value"):
-        values = np.stack([getattr(band, name) for band in bands], axis=-1)
-        whole = values.ndim < estimate.ndim
-        result[name] = [dim for dim in estimate.dims if not (whole and dim == "trial")], values
-    half = result["se"] * result["critical_value"]
-    return result.assign(simultaneous_lower=estimate - half, simultaneous_upper=estimate + half)
+    se, lower, upper, critical, p = (
+        np.stack([getattr(band, name) for band in bands], axis=-1)
+        for name in ("se", "lower", "upper", "critical_value", "p_value")
+    )
+    half, of_curve = se * critical[..., None, :], [dim for dim in estimate.dims if dim != "trial"]
+    band = interval_dataset(estimate, estimate - half, estimate + half, level, "simultaneous")
+    others = {
+        "se": (estimate.dims, se),
+        **{f"model_{end}": by_model[end] for end in ("lower", "upper")},
+        **{f"simultaneous_{end}": band[end] for end in ("lower", "upper")},
+        "critical_value": (of_curve, critical),
+        "p_value": (of_curve, p),
+    }
+    return interval_dataset(estimate, lower, upper, level, "pointwise", **others)
 
 
 def _warn_of_trouble(result: xr.Dataset, draws: list[_Draw]) -> None:

@@ -10,6 +10,7 @@ from ._hybrid import plot_hybrid_variance as plot_hybrid_variance
 from ._hybrid_means import plot_hybrid_means as plot_hybrid_means
 from ._hybrid_means import plot_hybrid_surface as plot_hybrid_surface
 from ._mdpca import plot_mdpca_components as plot_mdpca_components
+from ._mdpca import plot_mdpca_scores as plot_mdpca_scores
 from ._mdpca import plot_mdpca_stability as plot_mdpca_stability
 from ._mdpca import plot_mdpca_variance as plot_mdpca_variance
 from ._multidim import plot_multidim_first_stage as plot_multidim_first_stage
@@ -19,6 +20,8 @@ from ._multidim import plot_multidim_modes as plot_multidim_modes
 from ._multidim import plot_multidim_second_stage as plot_multidim_second_stage
 from ._multidim import plot_multidim_surfaces as plot_multidim_surfaces
 from ._multidim import plot_multidim_variances as plot_multidim_variances
+from ._multidim_scores import plot_multidim_paths as plot_multidim_paths
+from ._multidim_scores import plot_multidim_scores as plot_multidim_scores
 from ._posterior import plot_posterior_envelope as plot_posterior_envelope
 from ._posterior import plot_trace as plot_trace
 from ._region import plot_region_coefficients as plot_region_coefficients

@@ -1,18 +1,15 @@
-"""Figures of MarginalMDPCA: its components, their shares of variance and their stability."""
+"""Figures of MarginalMDPCA: its components, their variances and stability, and its scores."""
 
-from collections.abc import Iterator, Sequence
-from itertools import product
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
-import xarray as xr
-from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
-from .._data.axes import ROLE_OF
+from .._checks import check_count
 from .._steps import find_step
 from ..decomposition import MarginalMDPCA
+from ..inference import mdpca_stability
 from ..signal import MorletTFT
 from ._common import DIVERGING, axis_label, colour, draw_zero, panels
 from ._names import draw_legend, names_as_typed
@@ -20,7 +17,14 @@ from ._names import draw_legend, names_as_typed
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["plot_mdpca_components", "plot_mdpca_stability", "plot_mdpca_variance"]
+__all__ = [
+    "plot_mdpca_components",
+    "plot_mdpca_scores",
+    "plot_mdpca_stability",
+    "plot_mdpca_variance",
+]
+
+_N_BINS = 40
 
 
 @names_as_typed
@@ -44,9 +48,7 @@ def plot_mdpca_components(
     """
     step = find_step(model, "MarginalMDPCA")
     before, mdpca = step.before, step.model
-    chosen = np.arange(mdpca.n_components_)[:6] if components is None else np.ravel(components)
-    for at in chosen:
-        _check_component(at, mdpca)
+    chosen = _chosen(components, mdpca)
     titles = [f"Component {at} ({mdpca.explained_variance_ratio_[at]:.1%})" for at in chosen]
     return _draw(mdpca.components_[chosen], titles, before, mdpca, ax)
 
@@ -71,9 +73,7 @@ def plot_mdpca_variance(model: MarginalMDPCA | Pipeline, *, ax: Any = None) -> "
     ax.plot(np.cumsum(shares), "o-", color=colour(1), label="Together")
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     ax.set(xlabel="Component", ylabel="Variance explained (%)", ylim=(0, 104))
-    draw_legend(
-        ax,
-    )
+    draw_legend(ax)
     return figure
 
 
@@ -87,10 +87,10 @@ def plot_mdpca_stability(
     trials: Sequence[Any] | None = None,
     ax: Any = None,
 ) -> "Figure":
-    """Estimate one eigenvector again in subgroups or in windows of trials, and show them all.
+    """Show one eigenvector in subgroups or in windows of trials.
 
-    Pooling assumes that they are alike. Each panel has the eigenvector of the same rank, its sign
-    aligned, and gives its cosine with the pooled one; two close components may change places.
+    Pooling assumes that they are alike. The panels are the subsets of
+    :func:`~skfda_eeg.inference.mdpca_stability`, each with its cosine with the pooled eigenvector.
 
     Parameters
     ----------
@@ -112,56 +112,55 @@ def plot_mdpca_stability(
     figure : Figure
     """
     step = find_step(model, "MarginalMDPCA")
-    before, mdpca = step.before, step.model
-    _check_component(component, mdpca)
-    X = step.receives(X)
-    trial = mdpca.axes_["trial"]
-    if by is None and trials is None:
-        known = np.arange(trial.size) if trial.labels is None else trial.labels
-        trials = pd.unique(known[trial.size * np.arange(1, 4) // 4]).tolist()
-
-    vectors, titles = [], []
-    for names, subset in _subgroups(X, [by] if isinstance(by, str) else by or []):
-        for centre in [None] if trials is None else trials:
-            refit = clone(mdpca).set_params(n_components=component + 1)
-            if centre is not None:
-                refit.set_params(window_centres=[centre])
-            vector = refit.fit(subset).components_[component]
-            cosine = vector @ mdpca.components_[component]
-            label = names if centre is None else [*names, f"around {trial.dim} {centre}"]
-            vectors.append(np.copysign(1, cosine) * vector)
-            titles.append(f"{', '.join(label)}\ncomponent {component}, cosine {abs(cosine):.3f}")
-    return _draw(np.array(vectors), titles, before, mdpca, ax)
+    found = mdpca_stability(model, X, component, by=by, trials=trials)
+    titles = [
+        f"{name}\ncomponent {component}, cosine {cosine:.3f}"
+        for name, cosine in zip(found["subset"].values, found["cosine"].values, strict=True)
+    ]
+    return _draw(found["loading"].values, titles, step.before, step.model, ax)
 
 
-def _check_component(component: int, mdpca: MarginalMDPCA) -> None:
-    if component not in range(mdpca.n_components_):
-        raise ValueError(
-            f"The components run from 0 to {mdpca.n_components_ - 1}; got {component}."
-        )
+@names_as_typed
+def plot_mdpca_scores(
+    model: MarginalMDPCA | Pipeline,
+    X: Any,
+    components: Sequence[int] | None = None,
+    *,
+    ax: Any = None,
+) -> "Figure":
+    """Show histograms of the scores. A long tail calls for ``MorletTFT(log=True)``.
+
+    Parameters
+    ----------
+    model : MarginalMDPCA, or a Pipeline that holds one
+        Fitted. With ``keep_trials`` every trial counts, and otherwise each mean over trials.
+    X : DataArray or array-like
+        What ``model`` takes.
+    components : sequence of int, optional
+        By default the first six.
+    ax : sequence of Axes, optional
+        One for each component.
+
+    Returns
+    -------
+    figure : Figure
+    """
+    step = find_step(model, "MarginalMDPCA")
+    chosen = _chosen(components, step.model)
+    scores = np.asarray(step.model.transform(step.receives(X)))
+    scores = scores.reshape(-1, step.model.n_components_)
+    figure, axes = panels(ax, len(chosen), 3 if len(chosen) % 3 == 0 else None)
+    for panel, at in zip(axes, chosen, strict=True):
+        panel.hist(scores[~np.isnan(scores[:, at]), at], _N_BINS, color=colour(0))
+        panel.set(xlabel=f"Score on component {at}", ylabel="Count")
+    return figure
 
 
-def _subgroups(X: Any, names: Sequence[str]) -> Iterator[tuple[list[str], Any]]:
-    """Each occupied combination of the coordinates' values, with its part of ``X``."""
-    if not names:
-        yield [], X
-        return
-    known = {
-        name: coordinate
-        for name, coordinate in (X.coords.items() if isinstance(X, xr.DataArray) else ())
-        if coordinate.ndim == 1 and ROLE_OF.get(str(coordinate.dims[0])) not in ("trial", "curve")
-    }
-    if not set(names) <= set(known):
-        raise ValueError(f"by must name coordinates of X, among {list(known)}; got {list(names)}.")
-    for levels in product(*(known[name].to_series().dropna().unique() for name in names)):
-        masks: dict[Any, np.ndarray] = {}
-        for name, level in zip(names, levels, strict=True):
-            (dim,) = known[name].dims
-            masks[dim] = masks.get(dim, True) & (known[name].values == level)
-        if all(mask.any() for mask in masks.values()):
-            subset = X.isel(masks)
-            present = subset.notnull().any(subset.dims[1:]).values
-            yield [str(level) for level in levels], subset if present.all() else subset[present]
+def _chosen(components: Sequence[int] | None, mdpca: MarginalMDPCA) -> np.ndarray:
+    chosen = np.arange(mdpca.n_components_)[:6] if components is None else np.ravel(components)
+    for at in chosen.tolist():
+        check_count("A component", at, 0, mdpca.n_components_ - 1)
+    return chosen
 
 
 def _draw(

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._checks import check_choice, check_count
-from .._data import resolve_regions
+from .._data import pick_channels
 from .._steps import find_step
 from ._common import axis_label, colour, draw_band, draw_image, draw_zero, panels
 from ._names import draw_legend, names_as_typed
@@ -32,7 +32,7 @@ def plot_multidim_mean(
 
     Parameters
     ----------
-    model : MultiDimFPCA
+    model : MultiDimFPCA, or a Pipeline that holds one
         Fitted, or one of its ``groups_``.
     channel : label or position, optional
         Add this channel's shift.
@@ -47,7 +47,7 @@ def plot_multidim_mean(
     model = find_step(model, "MultiDimFPCA").model
     surface, title = model.mean_surface_, "Mean surface"
     if channel is not None:
-        ((index,),) = resolve_regions({"channel": channel}, model.axes_["channel"]).values()
+        (index,) = pick_channels(channel, model.axes_["channel"], "channel")
         surface = surface + model.channel_shifts_[index]
         title += f", {model.axes_['channel'].describe(index)}"
     figure, (ax,) = panels(ax)
@@ -63,7 +63,7 @@ def plot_multidim_first_stage(
 
     Parameters
     ----------
-    model : MultiDimFPCA
+    model : MultiDimFPCA, or a Pipeline that holds one
     level : {"subject", "region", "channel"}, default="subject"
     n_components : int, default=3
         The most to show.
@@ -90,7 +90,7 @@ def plot_multidim_surfaces(
 
     Parameters
     ----------
-    model : MultiDimFPCA
+    model : MultiDimFPCA, or a Pipeline that holds one
     level : {"subject", "region", "channel"}, default="subject"
     n_components : int, default=4
         The most to show.
@@ -105,7 +105,7 @@ def plot_multidim_surfaces(
     shown = _level(model, level, n_components).surfaces[:n_components]
     figure, axes = panels(ax, len(shown), n_columns=2 if len(shown) == 4 else None)
     for index, (ax, surface) in enumerate(zip(axes, shown, strict=True)):
-        _draw_surface(ax, model, surface, _title(model, level, index), "Principal surface")
+        _draw_surface(ax, model, surface, surface_title(model, level, index), "Principal surface")
     return figure
 
 
@@ -124,7 +124,7 @@ def plot_multidim_modes(
 
     Parameters
     ----------
-    model : MultiDimFPCA
+    model : MultiDimFPCA, or a Pipeline that holds one
     level : {"subject", "region", "channel"}, default="subject"
     n_components : int, default=2
         The most to show.
@@ -155,7 +155,7 @@ def plot_multidim_modes(
             ax.plot(along.grid, mean - effect[cut], ":", color=colour(0), label="−1 SD")
             ax.set(xlabel=axis_label(along), ylabel=f"Amplitude ({unit})")
             ax.locator_params(axis="x", nbins=5)
-            ax.set_title(f"{_title(model, level, index)}\nat {where}", fontsize="medium")
+            ax.set_title(f"{surface_title(model, level, index)}\nat {where}", fontsize="medium")
     draw_legend(axes[0], fontsize="small")
     return figure
 
@@ -168,7 +168,7 @@ def plot_multidim_variances(
 
     Parameters
     ----------
-    model : MultiDimFPCA
+    model : MultiDimFPCA, or a Pipeline that holds one
     n_components : int, default=3
         The most to show for each level.
     unit : str, optional
@@ -207,7 +207,7 @@ def plot_multidim_second_stage(
 
     Parameters
     ----------
-    model : MultiDimFPCA
+    model : MultiDimFPCA, or a Pipeline that holds one
     level : {"subject", "region", "channel"}, default="subject"
     n_components : int, default=3
         The most to show at each stage.
@@ -239,7 +239,7 @@ def plot_multidim_icc(model: Any, interval: Any = None, *, ax: Any = None) -> "F
 
     Parameters
     ----------
-    model : MultiDimFPCA
+    model : MultiDimFPCA, or a Pipeline that holds one
         With ``by_group``, each group is drawn.
     interval : (low, high), or a dict of them by group, optional
         From :func:`~skfda_eeg.inference.icc_interval` with ``by_trial=True``.
@@ -268,9 +268,7 @@ def plot_multidim_icc(model: Any, interval: Any = None, *, ax: Any = None) -> "F
             low, high = interval[label]
             draw_band(ax, trials.grid, low, high, colour(index))
     ax.set(xlabel=axis_label(trials), ylabel="Subject level's share of variance", ylim=(0, 1.02))
-    draw_legend(
-        ax,
-    )
+    draw_legend(ax)
     return figure
 
 
@@ -284,7 +282,8 @@ def _share(model: Any, variance: float) -> str:
     return f"{variance / (model.total_variance_ or 1.0):.1%}"
 
 
-def _title(model: Any, level: str, index: int) -> str:
+def surface_title(model: Any, level: str, index: int) -> str:
+    """Name a principal surface, with its share of variance."""
     k, j = model.levels_[level].component_index[index] + 1
     share = _share(model, model.levels_[level].variances[index])
     return f"{level.capitalize()} level, ψ{k},{j} φ{k} ({share})"

@@ -5,10 +5,9 @@ from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
-from scipy.special import ndtri
 from sklearn.pipeline import Pipeline
 
-from .._checks import check_level
+from .._checks import check_choice
 from .._steps import find_step
 from ..regression import TrialTrendModel
 from ._common import axis_label, colour, draw_band, draw_zero, panels
@@ -31,7 +30,7 @@ def plot_trend_trajectories(
     level: float = 0.95,
     ax: Any = None,
 ) -> "Figure":
-    """Show the mean curves over trials, with the model's pointwise intervals.
+    """Show the mean curves over trials, with pointwise intervals.
 
     Parameters
     ----------
@@ -50,23 +49,21 @@ def plot_trend_trajectories(
     figure : Figure
     """
     trend = find_step(model, "TrialTrendModel").model
-    check_level(level)
-    curves = _pick(trend.trajectories(), component)
+    curves = _pick(trend.trajectories(level=level), component)
     factors = list(trend.factors_)
     if hue is None:
         repeats = [name for name in factors if name in ("repeat", trend.axes_["repeat"].dim)]
         hue = next(iter(repeats + factors), None)
-    elif hue not in factors:
-        raise ValueError(f"hue must be one of the formula's factors, {factors}; got {hue!r}.")
+    else:
+        check_choice("hue", hue, factors)
 
     parts = _split(curves, [name for name in factors if name != hue])
     figure, axes = panels(ax, len(parts), 2 if len(parts) == 4 else None, sharey=True)
     for panel, (title, part) in zip(axes, parts, strict=True):
         for at, (label, curve) in enumerate(_split(part, [hue] if hue else [])):
             trial, estimate = curve["trial"], curve["estimate"]
-            half = ndtri(0.5 + level / 2) * curve["se"]
             panel.plot(trial, estimate, _DASHES[at % len(_DASHES)], color=colour(at), label=label)
-            draw_band(panel, trial, estimate - half, estimate + half, colour(at))
+            draw_band(panel, trial, curve["lower"], curve["upper"], colour(at))
         draw_zero(panel)
         panel.set(title=title, xlabel=axis_label(trend.axes_["trial"]))
         panel.set_ylabel(f"Score on component {component}")
@@ -123,8 +120,8 @@ def _pick(curves: xr.Dataset, component: Any) -> xr.Dataset:
     if "component" not in curves.dims:
         return curves
     known = curves["component"].values.tolist()
-    if component is not None and component not in known:
-        raise ValueError(f"component must be one of {known}; got {component!r}.")
+    if component is not None:
+        check_choice("component", component, known)
     return curves.sel(component=known[0] if component is None else component)
 
 

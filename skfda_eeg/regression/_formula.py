@@ -8,6 +8,8 @@ from functools import lru_cache
 import numpy as np
 import pandas as pd
 
+from .._checks import require
+
 _NAME = r"`[^`]+`|[^\W\d]\w*"
 _TOKEN = re.compile(rf"C\(\s*(?P<forced>{_NAME})\s*\)|(?P<name>{_NAME})|\d+|\*\*|[-+*:/()]|\s+")
 
@@ -31,8 +33,7 @@ def parse_formula(formula: str, synonyms: Mapping[str, str]) -> Formula:
     ``synonyms`` maps each name that may appear to what it stands for; the first spelling of a
     variable becomes its name.
     """
-    if not isinstance(formula, str):
-        raise ValueError(f"fixed must be a formula such as 'group * repeat'; got {formula!r}.")
+    require(isinstance(formula, str), "fixed", "a formula such as 'group * repeat'", formula)
     source = formula.strip().removeprefix("~")
     spelling: dict[str, str] = {}
     parts, forced, at = [], set(), 0

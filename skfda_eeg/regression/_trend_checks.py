@@ -1,12 +1,16 @@
 """What a trend model needs of its data."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from .._data import Data
-from .._messages import warn
+from .._data import Data, People
+from .._messages import SmallSampleWarning, warn
 from .._numerics.trends.mixed_model import CrossProducts, absorbs_subjects, has_full_rank
+from .._numerics.trends.robust import Spread
 
 DEFAULT_BASIS = 4
+_ROUNDING = 1e-22  # a share of the sum of squares that is only rounding error
 
 
 def warn_of_plain_table(data: Data) -> None:
@@ -16,6 +20,18 @@ def warn_of_plain_table(data: Data) -> None:
             f"X is a plain table, so its {data.axes['trial'].size} columns are read as trials. "
             "After MarginalMDPCA they are not: set its keep_trials=True. If they are, say so with "
             "trial_grid= or a DataArray."
+        )
+
+
+def warn_of_lone_people(spreads: Sequence[Spread], people: People) -> None:
+    """A curve that rests on one person has no spread between people."""
+    lone = np.unique(np.concatenate([spread.lone_people for spread in spreads]))
+    if len(lone):
+        warn(
+            f"Part of the fixed effects rests on a single subject ({people.describe(lone)}), as "
+            "when a group has one member. Its standard error is the model's own, with one degree "
+            "of freedom. Merge levels, simplify the formula or lower n_basis.",
+            SmallSampleWarning,
         )
 
 
@@ -55,7 +71,7 @@ def check_estimable(
             "The formula gives every subject a curve of their own, so the variation between "
             "subjects cannot be estimated. Add subjects, or name fewer of their coordinates."
         )
-    if total[-1, -1] <= 1e-22 * np.nansum(scores**2):
+    if total[-1, -1] <= _ROUNDING * np.nansum(scores**2):
         raise ValueError(
             f"The scores of {component} are constant, or the fixed effects fit them exactly, so "
             "there is no variance to model."

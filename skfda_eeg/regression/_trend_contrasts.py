@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from itertools import product
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._checks import is_number, require
 from ._trend_design import TrendDesign, Variable
 
 Cell = dict[str, list[Any]]  # key of a variable -> the levels to average over
@@ -43,13 +43,12 @@ def contrast_weights(
     design: TrendDesign, contrast: Mapping[Any, float], *limits: Mapping[str, Any]
 ) -> np.ndarray:
     """The weights (column,) of a contrast, with every cell confined by each of ``limits``."""
-    if not isinstance(contrast, Mapping) or not all(
-        isinstance(weight, Real) and np.isfinite(float(weight)) for weight in contrast.values()
-    ):
-        raise ValueError(
-            "contrast must map cells to numbers, as in {('ASD', 'expected'): 1, "
-            f"('ASD', 'unexpected'): -1}}; got {contrast!r}."
-        )
+    require(
+        isinstance(contrast, Mapping) and all(map(is_number, contrast.values())),
+        "contrast",
+        "a mapping from cells to numbers, as in {('ASD', 'expected'): 1, ('TD', 'expected'): -1}",
+        contrast,
+    )
     weights, size = np.zeros((2, len(design.columns)))
     for key, weight in contrast.items():
         cell = _read_cell(design, key)

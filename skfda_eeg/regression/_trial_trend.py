@@ -16,7 +16,7 @@ from .._data.census import warn_unobserved
 from .._messages import warn
 from .._numerics.natural_spline import natural_spline_basis
 from .._numerics.threads import single_thread
-from .._numerics.trends.mixed_fit import fit_trend
+from .._numerics.trends.mixed_fit import TrendFit, fit_trend
 from .._numerics.trends.mixed_model import (
     CrossProducts,
     cross_products,
@@ -24,10 +24,17 @@ from .._numerics.trends.mixed_model import (
     log_density,
     random_effects,
 )
-from ._trend_checks import DEFAULT_BASIS, basis_size, check_estimable, warn_of_plain_table
+from .._numerics.trends.robust import Spread
+from ._trend_checks import (
+    DEFAULT_BASIS,
+    basis_size,
+    check_estimable,
+    warn_of_lone_people,
+    warn_of_plain_table,
+)
 from ._trend_contrasts import contrast_weights, level_grid, levels_of
 from ._trend_design import learn_design, read_regions, region_codes
-from ._trend_results import coefficient_names, coefficient_table, curves_of, with_interval
+from ._trend_results import coefficient_names, coefficient_table, curves_of, trend_results
 
 __all__ = ["TrialTrendModel"]
 
@@ -53,7 +60,8 @@ class TrialTrendModel(Estimator):
 
     ``X`` is (subject, repeat, channel, trial, component), or has fewer axes down to
     (subject, trial). Groups and covariates are its coordinates. NaN is not observed. A
-    :class:`MarginalMDPCA` before it needs ``keep_trials=True``.
+    :class:`MarginalMDPCA` before it needs ``keep_trials=True``. Rows with the same ``subject``
+    label have a random curve each, and count as one person in the standard errors.
 
     Parameters
     ----------
@@ -72,6 +80,11 @@ class TrialTrendModel(Estimator):
         The form of the covariance of a subject's, and of a region's, coefficients.
     trial_grid : array-like, optional
         The trials' positions. By default the coordinate, or else even on [0, 1].
+    standard_errors : {"robust", "model"}, default="robust"
+        ``"robust"`` takes them from the spread between people, with the small-sample correction
+        and the degrees of freedom of [2]_. ``"model"`` gives those of lme4 and the paper. They
+        assume noise that is independent across channels and trials, and on real EEG are far too
+        small.
 
     Attributes
     ----------
@@ -103,6 +116,8 @@ class TrialTrendModel(Estimator):
     ----------
     .. [1] Boland (2022). Functional Data Analysis Tools for the Analysis of High-Dimensional
        Brain Imaging Data. PhD thesis, UCLA, section 1.2.3.
+    .. [2] Bell and McCaffrey (2002). Bias reduction in standard errors for linear regression with
+       multi-stage samples. Survey Methodology 28, 169–181.
 
     Examples
     --------
@@ -116,6 +131,8 @@ class TrialTrendModel(Estimator):
     (76, 1)
     """
 
+    _spreads: tuple[Spread, ...] = ()  # by component; none with the model's standard errors
+
     def __init__(
         self,
         fixed: str | None = None,
@@ -124,12 +141,14 @@ class TrialTrendModel(Estimator):
         covariance: str = "full",
         *,
         trial_grid: Any = None,
+        standard_errors: str = "robust",
     ) -> None:
         self.fixed = fixed
         self.regions = regions
         self.n_basis = n_basis
         self.covariance = covariance
         self.trial_grid = trial_grid
+        self.standard_errors = standard_errors
 
     @single_thread()
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -147,6 +166,7 @@ class TrialTrendModel(Estimator):
         """
         check_count("n_basis", self.n_basis, 0)
         check_choice("covariance", self.covariance, ("full", "diagonal"))
+        check_choice("standard_errors", self.standard_errors, ("robust", "model"))
         data = self._read_training(X, _LAYOUT, min_subjects=2)
         if self.trial_grid is None and not isinstance(X, xr.DataArray):
             warn_of_plain_table(data)
@@ -163,21 +183,10 @@ class TrialTrendModel(Estimator):
         design.check_cells(codes, seen.any(axis=4), self.n_basis_ + 1)
         warn_unobserved(seen.any(axis=0), data.axes)
         columns = design.matrix(codes, scores.shape[:3])
-        fits = []
-        for at in range(scores.shape[-1]):
-            products = self._products(scores[..., at], columns)
-            check_estimable(products, scores[..., at], self.coef_names_, data, at)
-            fits.append(fit_trend(products, self.covariance == "diagonal"))
-            if not fits[-1].converged:
-                warn(
-                    f"REML did not converge for {data.axes['component'].describe(at)}. Try a "
-                    "lower n_basis, or covariance='diagonal'.",
-                    ConvergenceWarning,
-                )
+        fits = [self._fit_component(data, scores, columns, at) for at in range(scores.shape[-1])]
+        self._set_standard_errors(fits, data)
 
         self.coef_ = np.array([fit.coef for fit in fits])
-        self.coef_covariance_ = np.array([fit.coef_covariance for fit in fits])
-        self.coef_se_ = np.sqrt(np.einsum("cii->ci", self.coef_covariance_))
         self.subject_covariance_ = np.array([fit.covariances[0] for fit in fits])
         self.region_covariance_ = np.array([fit.covariances[1] for fit in fits])
         self.noise_variance_ = np.array([fit.noise_variance for fit in fits])
@@ -185,6 +194,30 @@ class TrialTrendModel(Estimator):
         self.aic_ = np.array([fit.aic for fit in fits])
         self.singular_ = np.array([fit.singular for fit in fits])
         return self
+
+    def _fit_component(
+        self, data: Data, scores: np.ndarray, columns: np.ndarray, at: int
+    ) -> TrendFit:
+        products = self._products(scores[..., at], columns)
+        check_estimable(products, scores[..., at], self.coef_names_, data, at)
+        people = data.people.codes if self.standard_errors == "robust" else None
+        fit = fit_trend(products, self.covariance == "diagonal", people)
+        if not fit.converged:
+            warn(
+                f"REML did not converge for {data.axes['component'].describe(at)}. Try a "
+                "lower n_basis, or covariance='diagonal'.",
+                ConvergenceWarning,
+            )
+        return fit
+
+    def _set_standard_errors(self, fits: list[TrendFit], data: Data) -> None:
+        self._spreads = tuple(fit.spread for fit in fits if fit.spread)
+        if self._spreads:
+            warn_of_lone_people(self._spreads, data.people)
+        else:
+            data.people.warn_if_repeated("standard_errors='model'", "Use standard_errors='robust'.")
+        self.coef_covariance_ = np.array([fit.coef_covariance for fit in fits])
+        self.coef_se_ = np.sqrt(np.einsum("cii->ci", self.coef_covariance_))
 
     def predict(self, X: Any, level: str = "region") -> Any:
         """Predict each subject's smooth curves from that subject's own scores.
@@ -240,22 +273,26 @@ class TrialTrendModel(Estimator):
         )
         return float(total / (np.count_nonzero(~np.isnan(scores)) or np.nan))
 
-    def trajectories(self, at: Mapping[str, float] | None = None) -> xr.Dataset:
+    def trajectories(
+        self, at: Mapping[str, float] | None = None, *, level: float = 0.95
+    ) -> xr.Dataset:
         """Give the mean curve of every combination of the factors' levels.
 
         Parameters
         ----------
         at : mapping, optional
             Values for numeric covariates, which are otherwise at their means.
+        level : float, default=0.95
 
         Returns
         -------
         curves : Dataset over (factor, ..., trial, component)
-            ``estimate`` and ``se``.
+            ``estimate``, ``se``, the pointwise limits ``lower`` and ``upper``, and their degrees
+            of freedom ``df``.
         """
         check_is_fitted(self, "coef_")
         factors, weights = level_grid(self._design, at or {})
-        return curves_of(self, xr.DataArray(weights, factors, (*factors, "column")))
+        return curves_of(self, xr.DataArray(weights, factors, (*factors, "column")), level)
 
     def contrast(
         self,
@@ -265,7 +302,7 @@ class TrialTrendModel(Estimator):
         where: Mapping[str, Any] | None = None,
         by: str | None = None,
     ) -> xr.Dataset:
-        """Estimate a weighted sum of mean curves, with the model's pointwise intervals.
+        """Estimate a weighted sum of mean curves, with pointwise intervals.
 
         Parameters
         ----------
@@ -283,14 +320,14 @@ class TrialTrendModel(Estimator):
         Returns
         -------
         curves : Dataset over ([by], trial, component)
-            ``estimate``, ``se``, ``lower`` and ``upper``.
+            ``estimate``, ``se``, ``lower``, ``upper`` and the degrees of freedom ``df``.
 
         See Also
         --------
-        skfda_eeg.inference.bootstrap_contrast : Intervals that do not rest on the model.
+        skfda_eeg.inference.bootstrap_contrast : A band that holds over all trials at once.
         """
         weights = self.contrast_weights(contrast, where=where, by=by)
-        return with_interval(curves_of(self, weights), level)
+        return curves_of(self, weights, level)
 
     def contrast_weights(
         self,
@@ -326,10 +363,29 @@ class TrialTrendModel(Estimator):
         Returns
         -------
         table : DataFrame
-            A row for each component and term: ``estimate``, ``se``, ``z`` and ``p_value``.
+            A row for each component and term: ``estimate``, ``se``, their ratio ``z``, and its
+            two-sided ``p_value`` under Student's distribution with ``df`` degrees of freedom.
         """
         check_is_fitted(self, "coef_")
         return coefficient_table(self)
+
+    def results(self, *, level: float = 0.95) -> xr.Dataset:
+        """Gather what was fitted, under the labels of ``X``.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            Of the pointwise limits.
+
+        Returns
+        -------
+        results : Dataset
+            ``trajectory`` and ``coefficient``, each with its ``_se``, ``_df``, ``_lower`` and
+            ``_upper``; ``coefficient_p_value``; the ``subject_variance`` and ``region_variance``
+            at each trial; and each component's ``noise_variance``, ``log_likelihood`` and ``aic``.
+        """
+        check_is_fitted(self, "coef_")
+        return trend_results(self, level)
 
     def sufficient_statistics(self, X: Any, component: int = 0) -> CrossProducts:
         """Reduce one component of ``X`` to the sums, by subject, that the likelihood needs.
@@ -347,6 +403,12 @@ class TrialTrendModel(Estimator):
         """
         _, scores, columns = self._read(X)
         return self._products(scores[..., component], columns, self.coef_[component])
+
+    def _upgrade(self, version: int) -> str:
+        return (
+            "its standard errors, limits and p-values assume independent noise, and on real EEG "
+            "are far too small. A new fit takes them from the spread between people."
+        )
 
     def _read(self, X: Any) -> tuple[Data, np.ndarray, np.ndarray]:
         """The checked input, its scores, and its design (subject, repeat, channel, column)."""

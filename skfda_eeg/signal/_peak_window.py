@@ -1,13 +1,12 @@
 """The stretch around the peak of an ERP component."""
 
 from functools import partial
-from numbers import Real
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from .._base import SignalTransformer
-from .._checks import check_choice
+from .._checks import check_choice, is_number, require
 from .._data import Axis, Data, Dim, read_input, sampling_rate
 from .._numerics.quadrature import in_band
 from .._numerics.signals.peaks import highest_peaks, samples_around
@@ -192,12 +191,10 @@ class PeakWindow(SignalTransformer, auto_wrap_output_keys=None):  # type: ignore
             most = int(_DEFAULT_HALF_WIDTH * self.sfreq_ + 1e-6) if self._in_seconds else n_times
             return min(most, n_times // 4)
         most_seconds = (n_times - 1) // 2 / self.sfreq_
-        width = float(self.half_width) if isinstance(self.half_width, Real) else np.nan
-        if not 0 <= width < most_seconds + (1 - 1e-6) / self.sfreq_:
-            raise ValueError(
-                f"half_width must lie between 0 and half the epoch, {most_seconds:g} s; got "
-                f"{self.half_width!r}. It is in seconds."
-            )
+        width = self.half_width
+        fits = is_number(width) and 0 <= width < most_seconds + (1 - 1e-6) / self.sfreq_
+        expected = f"between 0 and half the epoch, {most_seconds:g} s"
+        require(fits, "half_width", expected, width, "It is in seconds.")
         return int(width * self.sfreq_ + 1e-6)
 
 
@@ -214,8 +211,7 @@ def _locate(polarity: str, allowed: np.ndarray, block: np.ndarray) -> tuple[np.n
 
 
 def _epoch_times(time: Axis, sfreq: float, tmin: float | None) -> np.ndarray:
-    if tmin is not None and not (isinstance(tmin, Real) and np.isfinite(tmin)):
-        raise ValueError(f"tmin must be a time in seconds; got {tmin!r}.")
+    require(tmin is None or is_number(tmin), "tmin", "a time in seconds", tmin)
     if not time.is_in_seconds:
         return (tmin or 0.0) + np.arange(time.size) / sfreq
     if tmin is not None and abs(tmin - time.grid[0]) > 0.5 / sfreq:
@@ -230,8 +226,8 @@ def _search_mask(search: Any, times: np.ndarray, sfreq: float) -> np.ndarray:
     """The samples at which a peak may lie."""
     if search is None:
         return np.ones(len(times), bool)
-    if np.shape(search) != (2,) or not all(isinstance(end, Real) for end in search):
-        raise ValueError(f"search must be (start, stop) in seconds; got {search!r}.")
+    is_pair = np.shape(search) == (2,) and all(map(is_number, search))
+    require(is_pair, "search", "(start, stop) in seconds", search)
     start, stop = search
     slack = 1.001 / sfreq  # an epoch "to 1 s" often ends one sample earlier
     if not times[0] - slack <= start < stop <= times[-1] + slack:

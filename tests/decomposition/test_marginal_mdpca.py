@@ -124,6 +124,30 @@ def test_reconstruct_fills_a_rejected_trial_from_its_window():
     np.testing.assert_allclose(fitted[0, 0], fitted[0, [1, 2, 3, 5, 6, 7, 8]].mean(axis=0))
 
 
+@pytest.mark.parametrize("trials", [slice(None), slice(2, 5)], ids=["channel", "trials"])
+def test_reconstruct_fills_from_the_channels_that_share_most(trials):
+    rng = np.random.default_rng(0)
+    sources = rng.normal(size=(30, 2, 2, 1, 12)) + rng.normal(size=(30, 2, 2, 10, 12))
+    whole = sources[:, :, [0, 0, 1, 1]] + 0.1 * rng.normal(size=(30, 2, 4, 10, 12))
+    whole += 5 * np.arange(4)[:, None, None]
+    X, lost = whole.copy(), np.s_[:3, 1, 0, trials]
+    X[lost] = np.nan
+    fitted = MarginalMDPCA(2).fit(X).reconstruct(X)
+    assert np.mean((fitted - whole)[lost] ** 2) < 0.2  # of a variance of 2
+
+
+def test_names_and_results_after_a_signal_step(tmp_path):
+    X = make_trend_epochs(4, n_trials=6, random_state=0)[0]
+    chain = make_pipeline(MorletTFT([6, 9], decim=16), MarginalMDPCA(2)).fit(X)
+    names = chain.get_feature_names_out()
+    assert names[1] == f"expected_{X['channel'].values[0]}_marginalmdpca1"
+    assert len(names) == chain.transform(X).shape[1]
+    chain[-1].results().to_netcdf(tmp_path / "fit.nc", engine="scipy")
+    xr.testing.assert_equal(
+        xr.load_dataset(tmp_path / "fit.nc")["loading"], chain[-1].component_images()
+    )
+
+
 def test_gaps_within_vectors_hardly_shrink_the_components():
     whole = vectors(40, 5, 40, rejected=0)
     X = np.where(np.random.default_rng(1).random(whole.shape) < 0.3, np.nan, whole)

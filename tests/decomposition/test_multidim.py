@@ -11,6 +11,7 @@ from skfda_eeg.datasets import make_learning_erps, make_multidim_erps
 from skfda_eeg.inference import icc_interval
 from skfda_eeg.io import from_frame
 from tests.studies.multidim import FirstStageOnly, errors
+from tests.studies.real_eeg.multidim import planted_correlations
 
 
 def small(n_subjects=20, **design):
@@ -224,6 +225,8 @@ def test_unequal_regions_in_any_order_with_a_lone_channel():
         ({"regions": {j: [j] for j in range(4)}}, "Every region has one channel"),
         ({"bandwidth": -1}, "bandwidth"),
         ({"n_basis": 2}, "n_basis"),
+        ({"score_noise": "pink"}, "score_noise"),
+        ({"trial_gap": 0}, "trial_gap"),
         ({"n_components": 0}, "n_components"),
         ({"by_group": True}, "y is None"),
     ],
@@ -263,6 +266,45 @@ def test_score_prefers_the_true_size_to_a_smaller_one():
     one, two = (MultiDimFPCA(count).fit(X[:40]).score(X[40:]) for count in (1, 2))
     assert 0 < one < two - 0.1
     assert two < 14.5 / (14.5 + 7) + 0.05  # the signal's share of the variance
+
+
+def test_score_is_not_fooled_by_a_moving_average():
+    noise = np.random.default_rng(0).normal(size=(24, 2, 40, 10)).cumsum(axis=-1)
+    X = MovingAverageERP(10).fit_transform(noise)[:, :, 5:35]
+    model = MultiDimFPCA(4).fit(X[:16])
+    assert abs(model.score(X[16:])) < 0.15
+    assert abs(model.set_params(trial_gap=10).score(X[16:])) < 0.15
+    assert model.set_params(trial_gap=1).score(X[16:]) > 0.4
+    lasting = X + np.random.default_rng(1).normal(size=(24, 1, 1, 1))
+    assert MultiDimFPCA(2).fit(lasting[:16]).score(lasting[16:]) > 0.3
+    with pytest.warns(UserWarning, match="moving average"):
+        MultiDimFPCA(2).fit(X[:, :, :9]).score(X[:, :, :9])
+
+
+def test_scores_follow_a_p3_planted_in_real_eeg(real_data):
+    subject, channel, *_ = planted_correlations(MultiDimFPCA(2), 36, np.random.default_rng(0))
+    assert subject > 0.88 and channel > 0.88
+
+
+def test_a_lost_channel_follows_its_twin():
+    X, truth = small(60)
+    twins = truth.signal.values[:, [0, 0, 1, 1]] + (X - truth.signal).values
+    seen = twins.copy()
+    seen[:10, 0] = np.nan
+    fitted = MultiDimFPCA(4).fit(seen).reconstruct(seen)
+    missed, spread = (truth.signal.values[:10, 0] - guess for guess in (fitted[:10, 0], truth.mean))
+    assert np.mean(missed**2) < 0.15 * np.mean(spread**2)  # the levels alone miss a third
+
+
+def test_results_hold_the_surfaces_and_can_be_stored(three_levels, tmp_path):
+    model = three_levels[2]
+    results = model.results()
+    region = results.sel(level="region")
+    surfaces = (region["second_stage"] * region["first_stage"]).transpose("component", "trial", ...)
+    assert_allclose(surfaces, model.levels_["region"].surfaces)
+    assert results["mean"].dims == ("channel", "trial", "curve")
+    results.to_netcdf(tmp_path / "fit.nc", engine="scipy")
+    assert xr.load_dataset(tmp_path / "fit.nc")["icc"] == model.icc_
 
 
 def test_lazy_input_is_read_four_times_and_stays_lazy():

@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
 import xarray as xr
-from sklearn.base import clone
+from scipy.stats import ttest_1samp
+from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.decomposition import PCA
+from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import FunctionTransformer
 
 from skfda_eeg import BandFilter, MarginalMDPCA, MorletTFT, TrialTrendModel
 from skfda_eeg._numerics.resampling import spawn_seeds
@@ -19,7 +21,8 @@ LEARNING = {
     ("TD", "unexpected"): 1,
 }
 SMALL = {"n_trials": 12, "channels_per_region": 1, "random_state": 0}
-QUICK = {"n_resamples": 19, "n_inner": 10, "random_state": 0}
+QUICK = {"n_resamples": 19, "random_state": 0}
+DOUBLE = {"method": "double", "n_inner": 10, **QUICK}
 LINES = TrialTrendModel(n_basis=1)
 
 
@@ -44,7 +47,7 @@ def assert_limits(result, curves):
 def test_equals_refitting_copies_of_the_subjects(covariance):
     X, y, truth = make_trend_scores(17, **SMALL)
     model = TrialTrendModel("group * repeat * section", truth.regions, 2, covariance)
-    result = bootstrap_contrast(model, X, LEARNING, by="section", **QUICK)
+    result = bootstrap_contrast(model, X, LEARNING, by="section", **DOUBLE)
     assert not hasattr(model, "coef_")
     curves = [model.fit(X[rows]).contrast(LEARNING, by="section") for rows in resampled_rows(y, 19)]
     assert_limits(result, [curve["estimate"] for curve in curves])
@@ -63,7 +66,7 @@ def test_pipeline_refits_and_matches_components():
     X = xr.DataArray(values, {"group": ("subject", y)}, ("subject", "trial", "feature"))
     mdpca, contrast = MarginalMDPCA(2, keep_trials=True), {"ASD": 1}
     with pytest.warns(UserWarning, match="change much"):
-        result = bootstrap_contrast(make_pipeline(mdpca, LINES), X, contrast, **QUICK)
+        result = bootstrap_contrast(make_pipeline(mdpca, LINES), X, contrast, **DOUBLE)
 
     original, curves, n_swaps = clone(mdpca).fit(X).components_, [], 0
     for rows in resampled_rows(y, 19):
@@ -81,13 +84,72 @@ def test_band_reduces_to_the_bootstrap_t():
     rng = np.random.default_rng(0)
     curves, spread = rng.normal(size=(99, 5)), rng.uniform(0.5, 2, (99, 5))
     replicates = [Replicate(c, c, s, True) for c, s in zip(curves, spread, strict=True)]
-    bands = Bands.of(np.zeros(5), replicates, 0.95)
+    bands = Bands.double(np.zeros(5), replicates, 0.95)
     assert bands.critical_value == pytest.approx(np.sort(np.abs(curves / spread).max(axis=1))[94])
     # If refitting doubles the variation, the band doubles once and not twice.
     doubled = [Replicate(2 * c, c, s, True) for c, s in zip(curves, spread, strict=True)]
-    assert Bands.of(np.zeros(5), doubled, 0.95).critical_value == pytest.approx(
+    assert Bands.double(np.zeros(5), doubled, 0.95).critical_value == pytest.approx(
         bands.critical_value
     )
+
+
+def test_wild_band_equals_flipping_each_persons_own_curve():
+    X = np.random.default_rng(0).normal(size=(9, 8, 1)).cumsum(axis=1)
+    result = bootstrap_contrast(TrialTrendModel(n_basis=2), X, {(): 1}, 0.9, 99, random_state=0)
+    basis = TrialTrendModel(n_basis=2).fit(X).basis_
+    own = X[..., 0] @ basis @ np.linalg.pinv(basis)
+    signs = [
+        np.sign(np.random.default_rng(seed).random((9, 1)) - 0.5) for seed in spawn_seeds(0, 99)
+    ]
+    flipped = ttest_1samp(signs * (own - own.mean(axis=0)), 0, axis=1).statistic
+    assert result["critical_value"].item() == pytest.approx(np.sort(abs(flipped).max(axis=1))[89])
+    np.testing.assert_allclose(
+        result["lower"][:, 0], ttest_1samp(own, 0).confidence_interval(0.9)[0]
+    )
+    assert result["simultaneous_lower"].attrs == {"level": 0.9, "kind": "simultaneous"}
+
+
+@pytest.mark.parametrize("options", [QUICK, DOUBLE], ids=["wild", "double"])
+def test_people_are_resampled_whole(options):
+    X = make_trend_power(16, n_freqs=3, n_times=3, **SMALL)[0].fillna(0)
+    twice = X[np.tile(np.arange(16), 2)].assign_coords(visit=("subject", ["a"] * 16 + ["b"] * 16))
+    chain = make_pipeline(MarginalMDPCA(1, keep_trials=True), LINES)
+    once, again = (bootstrap_contrast(chain, x, LEARNING, **options) for x in (X, twice))
+    for name in ("se", "critical_value"):
+        np.testing.assert_allclose(again[name], once[name], rtol=1e-3)
+    with pytest.raises(ValueError, match="visit differs between the rows"):
+        bootstrap_contrast(chain, twice, LEARNING, strata="visit")
+    with pytest.raises(ValueError, match="subject labels"):
+        bootstrap_contrast(make_pipeline(FunctionTransformer(np.asarray), LINES), twice, {0: 1})
+
+
+class CentreOnFirstCondition(TransformerMixin, BaseEstimator):
+    def fit(self, X, y=None):
+        self.mean_ = X[:, 0].mean().item()
+        return self
+
+    def transform(self, X):
+        return X - self.mean_
+
+
+def test_any_step_that_learns_is_refitted():
+    X = make_trend_scores(30, **SMALL)[0].fillna(0)
+    flat = TrialTrendModel("condition", n_basis=0)
+    chain = make_pipeline(CentreOnFirstCondition(), flat)
+    # Once the first condition's mean is taken off, the second is the difference of the two.
+    refitted = bootstrap_contrast(chain, X, {"unexpected": 1}, n_resamples=99, random_state=0)
+    difference = flat.fit(X).contrast({"unexpected": 1, "expected": -1})
+    np.testing.assert_allclose(refitted["se"], difference["se"], rtol=0.2)
+
+
+def test_nested_pipelines_later_steps_and_searches():
+    X = make_trend_power(16, n_freqs=3, n_times=3, **SMALL)[0]
+    mdpca, double = MarginalMDPCA(1, keep_trials=True), FunctionTransformer(lambda x: 2 * x)
+    plain = bootstrap_contrast(make_pipeline(mdpca, LINES), X, LEARNING, **QUICK)
+    chain = make_pipeline(make_pipeline("passthrough", mdpca), double, TrialTrendModel())
+    search = GridSearchCV(chain, {"trialtrendmodel__n_basis": [1]}, cv=2).fit(X)
+    result = bootstrap_contrast(search, X, LEARNING, **QUICK)
+    np.testing.assert_allclose(result["simultaneous_upper"], 2 * plain["simultaneous_upper"])
 
 
 def test_band_for_a_difference_of_means_is_near_students_interval():
@@ -134,9 +196,9 @@ def test_plain_array_without_groups():
 
 def test_resamples_that_lose_a_cell_are_redrawn_and_counted():
     X = make_trend_scores(16, **SMALL)[0]
-    X[2::2, 1] = np.nan
+    X[4::2, 1] = np.nan
     with pytest.warns(UserWarning, match="drawn again"):
-        result = bootstrap_contrast(LINES, X, LEARNING, **QUICK)
+        result = bootstrap_contrast(LINES, X, LEARNING, **DOUBLE)
     assert np.isfinite(result["lower"]).all()
 
 
@@ -153,7 +215,7 @@ def test_small_groups():
     [
         (MarginalMDPCA(), {}, "ends in one"),
         (make_pipeline(MarginalMDPCA(), LINES), {}, "keep_trials"),
-        (make_pipeline(StandardScaler(), LINES), {}, "would not be refitted"),
+        (LINES, {"method": "tame"}, "method"),
         (LINES, {"n_resamples": 18}, "at least 19"),
         (LINES, {"component": 1}, "0 to 0"),
         (LINES, {"strata": "sex"}, "'sex'"),

@@ -49,3 +49,16 @@ def test_scores_equal_the_textbook_prediction(nests, gaps, by_trial):
         )
         found = np.concatenate([level[subject, trial].ravel() for level in scores])
         assert_allclose(found, expected, atol=1e-10)
+
+
+def test_a_gap_without_noise_costs_few_digits():
+    rng = np.random.default_rng(0)
+    components, curves = rng.normal(size=(6, 3)), rng.normal(size=(20, 4, 3))
+    curves[:, 0, 1] = np.nan  # three components of a level on two points
+    variances = [np.array([3.0, 2, 1])] * 2
+    one, other = (
+        predict_scores(*curve_statistics(each, components), variances, 1e-8)[0]
+        for each in (curves, curves[:, ::-1])
+    )
+    exact = [textbook_scores(c, np.split(components, 2), variances, 1e-8)[:3] for c in curves]
+    assert_allclose([one, other], [exact, exact], atol=1e-5)

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skfda_eeg._numerics.multidim.curve_frame import Frame, coordinates, level_moments
+from skfda_eeg._numerics.multidim.held_out import trial_folds
 from skfda_eeg._numerics.multidim.nesting import Nesting
 from skfda_eeg._numerics.multidim.trial_pooling import (
     TrialSums,
@@ -14,7 +15,12 @@ from skfda_eeg._numerics.multidim.trial_pooling import (
     pooling_errors,
     trial_kernels,
 )
-from skfda_eeg._numerics.multidim.two_stage import FirstStage, align_signs, first_stage_scores
+from skfda_eeg._numerics.multidim.two_stage import (
+    FirstStage,
+    align_signs,
+    first_stage,
+    first_stage_scores,
+)
 
 REGION = np.array([1, 0, 1, 2, 1, 0])
 NESTING = Nesting.of(6, [np.array([5, 1]), np.array([0, 2, 4]), np.array([3])])
@@ -58,6 +64,27 @@ def test_first_stage_scores_are_conditional_expectations():
     actual = np.concatenate([level[:, 0, :, 1].T.ravel() for level in found])
     assert_allclose(actual, np.where(expected == 0, np.nan, expected))
     assert all(np.isnan(level[:, 1, :, 0]).all() for level in found)
+
+
+def test_scores_do_not_depend_on_how_many_components_are_kept():
+    rng = np.random.default_rng(0)
+    design, roots = np.linalg.qr(rng.normal(size=(9, 4)))[0], rng.normal(size=(3, 1, 4, 4))
+    curves = rng.normal(size=(2, 1, 6, 9))
+
+    def leading(count, white):
+        stages = [first_stage(r @ r.mT, design, np.ones(9), count, white) for r in roots]
+        return first_stage_scores(curves, stages, np.array([0.01]), NESTING)[0][0]
+
+    assert_allclose(leading(1, white=False), leading(4, white=True))
+    assert not np.allclose(leading(1, white=True), leading(4, white=True), rtol=0.1)
+
+
+@pytest.mark.parametrize(("n_trials", "gap"), [(2, 1), (9, 2), (52, 30), (20, 19), (300, 10)])
+def test_held_out_trials_keep_their_distance(n_trials, gap):
+    folds = trial_folds(n_trials, gap)
+    assert 0 < len(folds) < 25 and sum(asked for _, asked in folds).max() == 1
+    for known, asked in folds:
+        assert np.abs(np.flatnonzero(known)[:, None] - np.flatnonzero(asked)).min() >= gap
 
 
 def test_level_moments_are_unbiased_with_noise_and_gaps():

@@ -1,3 +1,5 @@
+from functools import partial
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -21,6 +23,8 @@ def panels_of(figure):
 @pytest.mark.parametrize("name", NAMES)
 def test_draws_on_given_axes_with_labels(model, name):
     plot = getattr(plotting, name)
+    if name.endswith(("paths", "scores")):
+        plot = partial(plot, X=make()[0])
     figure, axes = plt.subplots(1, len(panels_of(plot(model))), squeeze=False)
     assert plot(model, ax=axes) is figure
     assert all(ax.has_data() and ax.get_xlabel() and ax.get_ylabel() for ax in axes.ravel())
@@ -50,3 +54,14 @@ def test_icc_band_needs_limits_by_trial(model):
     )
     with pytest.raises(ValueError, match="by_trial=True"):
         plotting.plot_multidim_icc(model, (0.2, 0.6))
+
+
+def test_scores_are_drawn_by_group(model):
+    X = make()[0].assign_coords(site=("subject", ["$b$", "_a"] * 6))
+    left, right = plotting.plot_multidim_scores(model, X, "site", (1, 0)).axes
+    assert_allclose(left.collections[1].get_offsets(), model.transform(X)[1::2, [1, 0]])
+    assert [text.get_text() for text in left.get_legend().get_texts()] == ["$b$", "_a"]
+    fitted = model.inverse_transform(model.transform(X)).mean(axis=1).swapaxes(1, 2)
+    assert np.isclose(fitted, right.lines[0].get_ydata(), atol=1e-3).all(axis=-1).any()
+    lines = plotting.plot_multidim_paths(model, X, "site").axes[1].lines
+    assert_allclose(lines[6].get_ydata(), model.first_stage_scores(X)[1, :, 1])

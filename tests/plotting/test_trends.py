@@ -52,6 +52,11 @@ def test_stability_refits_each_subgroup_and_window(chain):
     assert "trial 9" in plotting.plot_mdpca_stability(chain, X).axes[1].get_title()
 
 
+def test_histograms_count_every_observed_trial(chain):
+    (ax,) = plotting.plot_mdpca_scores(chain, X, [1]).axes
+    assert sum(bar.get_height() for bar in ax.patches) == X[..., 0].count()
+
+
 def test_trajectories(chain):
     ax = plotting.plot_trend_trajectories(chain, 1).axes[2]
     expected = chain[-1].trajectories()["estimate"][1, 1, 0, :, 1]

@@ -5,11 +5,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from scipy.stats import multivariate_normal
+from scipy.linalg import block_diag
+from scipy.stats import multivariate_normal, ttest_1samp, ttest_ind
 
 from skfda_eeg import MarginalMDPCA, TrialTrendModel
 from skfda_eeg._numerics.natural_spline import natural_spline_basis
 from skfda_eeg.datasets import make_trend_power, make_trend_scores
+from skfda_eeg.exceptions import RepeatedSubjectsWarning, SmallSampleWarning
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "trends.json").read_text())
 REGIONS = {"one": [0, 1], "two": [2, 3], "three": [4, 5]}
@@ -57,7 +59,7 @@ def test_basis_is_that_of_r():
 )
 def test_lme4_and_nlme(name, data, template):
     X, theirs = study(data), R["fits"][name]
-    ours = template.fit(X)
+    ours = template.set_params(standard_errors="model").fit(X)
     names = [as_in_r(term) for term in ours.coef_names_]
     assert set(names) == set(theirs["coef"])
     assert ours.log_likelihood_[0] == pytest.approx(theirs["reml"], abs=1e-5)
@@ -88,6 +90,82 @@ def test_predictions_and_score_from_the_dense_covariance(model):
         np.testing.assert_allclose(model.predict(X, level).values.ravel(), expected)
     density = multivariate_normal(cov=covariance).logpdf(residual)
     assert model.score(X) == pytest.approx(density / seen.sum())
+
+
+def test_balanced_data_give_the_t_tests_of_each_persons_own_curve():
+    X = make_trend_scores(12, n_trials=10, channels_per_region=1, random_state=0)[0].fillna(0)
+    X = X.isel(component=0)
+    model = TrialTrendModel(n_basis=2).fit(X)
+    own = X.mean("channel").values @ model.basis_ @ np.linalg.pinv(model.basis_)
+    is_asd = X["group"].values == "ASD"
+
+    paired = ttest_1samp(own[is_asd, 0] - own[is_asd, 1], 0)
+    ours = model.contrast({"expected": 1, "unexpected": -1}, 0.9, where={"group": "ASD"})
+    limits = ours["lower"][:, 0], ours["upper"][:, 0]
+    np.testing.assert_allclose(limits, paired.confidence_interval(0.9), atol=1e-8)
+    cell = model.trajectories().sel(group="ASD", condition="expected", component=0)
+    np.testing.assert_allclose(
+        cell["lower"], ttest_1samp(own[is_asd, 0], 0).confidence_interval()[0]
+    )
+    groups = ttest_ind(own[~is_asd, 0, 0], own[is_asd, 0, 0])  # at equal sizes, Welch's statistic
+    np.testing.assert_allclose(
+        model.summary().loc[(0, "group[TD]"), ["z", "p_value", "df"]], [*groups, 10]
+    )
+
+
+def test_robust_errors_of_unbalanced_data_equal_the_dense_formulas():
+    X = study()[:, :, 0].assign_coords(subject=np.r_[0, 0, 0, 1:12, 11, 12])
+    model = TrialTrendModel("group + age", n_basis=1).fit(X)
+    z, designs, values = np.tile(model.basis_, (2, 1)), [], []
+    for row in X:
+        seen = row.notnull().values.ravel()
+        covariance = z @ model.subject_covariance_[0] @ z.T + model.noise_variance_ * np.eye(len(z))
+        whiten = np.linalg.inv(np.linalg.cholesky(covariance[seen][:, seen]))
+        designs.append(whiten @ np.kron([1, row["group"] == "B", row["age"]], z[seen]))
+        values.append(whiten @ row.values.ravel()[seen])
+    person = np.repeat(X["subject"].values, [len(each) for each in values])
+    design = np.vstack(designs)
+    residual_maker = np.eye(len(design)) - design @ np.linalg.pinv(design)
+    blocks = [np.linalg.eigh(residual_maker[person == i][:, person == i]) for i in range(13)]
+    adjust = block_diag(*[vectors / np.sqrt(roots) @ vectors.T for roots, vectors in blocks])
+    # (term, person, observation): from the whitened data to each person's part of a term's error
+    parts = (np.linalg.pinv(design) @ adjust)[:, None] * (person == np.arange(13)[:, None])
+    parts = parts @ residual_maker
+    omega, table = parts @ parts.mT, model.summary()
+    np.testing.assert_allclose(table["se"], np.linalg.norm(parts @ np.concatenate(values), axis=1))
+    np.testing.assert_allclose(
+        table["df"], np.einsum("tii->t", omega) ** 2 / (omega**2).sum((1, 2))
+    )
+
+
+def test_copies_of_a_persons_row_add_no_certainty():
+    X = study().fillna(0).assign_coords(subject=np.arange(16))
+    twice = X[np.tile(np.arange(16), 2)]
+    model = TrialTrendModel(n_basis=1)
+    np.testing.assert_allclose(model.fit(twice).summary(), model.fit(X).summary(), rtol=1e-6)
+    with pytest.warns(RepeatedSubjectsWarning, match="'robust'"):
+        model.set_params(standard_errors="model").fit(twice)
+
+
+def test_a_group_of_one_is_named_and_gets_no_narrow_interval():
+    X = study().assign_coords(subject=list("abcdefghijklmnop"))[6:]
+    with pytest.warns(SmallSampleWarning, match=r"single subject \(g\)"):
+        robust = TrialTrendModel("group", n_basis=1).fit(X).trajectories().sel(group="A")
+    usual = TrialTrendModel("group", n_basis=1, standard_errors="model").fit(X).trajectories()
+    np.testing.assert_allclose(robust["se"], usual["se"].sel(group="A"))
+    np.testing.assert_allclose(robust["df"], 1, rtol=1e-4)
+
+
+def test_results_keep_names_and_can_be_stored(tmp_path):
+    X = study().rename(trial="epoch").assign_attrs(units="dB")
+    model = TrialTrendModel(CROSSED, REGIONS, 1).fit(X)
+    results = model.results(level=0.9)
+    assert results["trajectory"].dims == ("group", "condition", "section", "epoch", "component")
+    assert results["trajectory_lower"].attrs == {"level": 0.9, "kind": "pointwise", "units": "dB"}
+    np.testing.assert_allclose(results["coefficient_p_value"][0], model.summary()["p_value"])
+    assert results["region_variance"][0, 0] == pytest.approx(model.region_covariance_[0, 0, 0])
+    results.to_netcdf(tmp_path / "trend.nc", engine="scipy")
+    xr.testing.assert_allclose(xr.load_dataset(tmp_path / "trend.nc"), results)
 
 
 def test_no_subject_effect_gives_least_squares():
@@ -136,7 +214,8 @@ def test_contrast_is_the_sum_of_trajectories(model):
         np.testing.assert_allclose(model.contrast(DIFFERENCE, where=where)["estimate"], rear)
 
 
-def test_interval_at_the_first_trial_is_that_of_the_coefficient(model):
+def test_interval_at_the_first_trial_is_that_of_the_coefficient():
+    model = TrialTrendModel(CROSSED, REGIONS, 2, standard_errors="model").fit(study())
     result = model.contrast(DIFFERENCE, 0.9, where={"section": "front"}).isel(trial=0, component=0)
     name, full = "groupB:conditionb", R["fits"]["full"]
     expected = full["coef"][name] + np.array([-1.644854, 1.644854]) * full["se"][name]
@@ -245,6 +324,7 @@ def test_covariate_by_visit_may_be_missing_with_the_visit():
         ({"regions": {**REGIONS, "more": [0]}}, "position 0 lies in 2"),
         ({"n_basis": 12}, "the most is 11"),
         ({"covariance": "sparse"}, "covariance"),
+        ({"standard_errors": "sandwich"}, "standard_errors"),
     ],
 )
 def test_bad_models(options, message):

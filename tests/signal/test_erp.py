@@ -138,3 +138,11 @@ def test_peak_window_refuses(bad, cause):
 def test_seconds_need_a_sampling_rate():
     with pytest.raises(ValueError, match="sampling rate is unknown"):
         PeakWindow((0.2, 0.5)).fit(np.zeros((2, 50)))
+
+
+@pytest.mark.parametrize("step", [MovingAverageERP(3), PeakWindow(half_width=0.02)], ids=repr)
+def test_another_sampling_rate_is_refused(step):
+    values, dims = np.random.default_rng(0).normal(size=(2, 4, 50)), ("subject", "trial", "time")
+    slow, fast = (xr.DataArray(values, {"time": np.arange(50) / rate}, dims) for rate in (250, 256))
+    with pytest.raises(ValueError, match="differs from the one seen in fit"):
+        step.fit(slow).transform(fast)

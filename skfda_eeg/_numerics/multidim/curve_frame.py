@@ -3,6 +3,15 @@
 The covariance of all curves is the mean of the trials' covariances, each a sum over levels. All
 of those are positive semi-definite, so their eigenfunctions lie in its span. Smoothing that one
 covariance, which rests on every curve, therefore smooths them all.
+
+With ``B`` the frame, a centred curve is ``y = B c + noise``, where ``c`` has the variances ``λ``
+and the noise has ``σ²``. A whole curve's coordinates are ``ĉ = B'y``. For a curve with gaps, let
+``G = B'B`` over its observed points; then ::
+
+    ĉ = A B'y,    A = (I + σ²/λ) (G + σ²/λ)⁻¹
+
+is the best linear prediction, scaled so that ``A = I`` without gaps. So ``ĉ = R c + error``, with
+the *response* ``R = A G``. The error's covariance is ``σ²`` times the *noise gain* ``A G A'``.
 """
 
 from collections.abc import Sequence
@@ -66,7 +75,7 @@ def find_frame(
 
 
 def coordinates(curves: np.ndarray, frame: Frame) -> Coordinates:
-    """Project centred curves (..., point), with gaps filled by their conditional expectations."""
+    """The coordinates ĉ of centred curves (..., point), and what lies outside the frame."""
     n_points, size = frame.design.shape
     missing = np.isnan(curves)
     counts = n_points - np.count_nonzero(missing, axis=-1)
@@ -86,6 +95,7 @@ def coordinates(curves: np.ndarray, frame: Frame) -> Coordinates:
         noise_gain = response @ gain.swapaxes(1, 2)
         values[gapped] = (gain @ values[gapped][..., None])[..., 0]
         squares[gapped] = np.nansum((curves[gapped] - values[gapped] @ frame.design.T) ** 2, axis=1)
+        # With H = B A B' over the observed points, the residual has tr (I − H)² degrees of freedom.
         df[gapped] = (
             counts[gapped]
             - 2 * np.einsum("caa->c", response)
@@ -107,6 +117,10 @@ def level_moments(
     ``found`` runs over (subject, trial, channel). Each level gives estimates of shape
     (subject, trial, m, m) and their weights: the number of curves, or zero where the observed
     channels cannot separate that level.
+
+    For curves ``a`` and ``b`` of a tier with covariance ``K``, ``E[ĉ_a ĉ_b'] = R_a K R_b'``, plus
+    ``σ²`` times the noise gain if they are one curve. So each product gets ``K − R_a K R_b'``
+    added, with ``K`` taken over all trials, and the noise taken off.
     """
     n_curves = found.seen.sum(axis=-1)
     identity = np.eye(frame.design.shape[1])

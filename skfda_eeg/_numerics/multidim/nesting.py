@@ -69,6 +69,12 @@ class Nesting:
         order = np.argsort(self.members[region, member])
         return nested[..., region[order], member[order], :]
 
+    def average_tiers(self, covariance: np.ndarray) -> np.ndarray:
+        """The (channel, channel) matrix that the levels imply: each entry is its tier's mean."""
+        shared = (self.membership(level) for level in range(len(self.names)))
+        tiers = np.sum([units.T @ units for units in shared], axis=0).astype(int) - 1
+        return (np.bincount(tiers.ravel(), covariance.ravel()) / np.bincount(tiers.ravel()))[tiers]
+
     def tier_products(self, curves: np.ndarray, tier: int) -> Products:
         """Sum one tier's products over the rows of (row, channel, point), with NaN for gaps."""
         if tier == self.members.ndim:

@@ -11,6 +11,9 @@ from ..scores import curve_statistics, predict_scores
 from ..variance_components import NOISE_FLOOR
 from .nesting import Nesting
 
+#: So many of a level's left-out components keep their shape as noise; the rest count as white.
+N_LEFT_OUT = 5
+
 
 @dataclass(frozen=True, eq=False)
 class FirstStage:
@@ -19,6 +22,19 @@ class FirstStage:
     components: np.ndarray  # (count, trial, point)
     variances: np.ndarray  # (count, trial)
     total_variance: np.ndarray  # (trial,), the trace before any component was left out
+    # What the kept components leave out, for predicting their scores.
+    left_out: Basis | None = None  # the next ones, (count, trial, point) and (count, trial)
+    rest_variance: np.ndarray | float = 0.0  # (trial,), of all later ones, at an average point
+
+    @property
+    def predictors(self) -> Basis:
+        """The kept components, and after them the left-out ones."""
+        if self.left_out is None:
+            return Basis(self.components, self.variances)
+        return Basis(
+            np.concatenate([self.components, self.left_out.components]),
+            np.concatenate([self.variances, self.left_out.variances]),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,19 +62,31 @@ def align_signs(components: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def first_stage(
-    covariances: np.ndarray, design: np.ndarray, weights: np.ndarray, n_components: float
+    covariances: np.ndarray,
+    design: np.ndarray,
+    weights: np.ndarray,
+    n_components: float,
+    white: bool,
 ) -> FirstStage:
     """Decompose (trial, m, m) covariances between the coefficients of ``design`` (point, m).
 
-    Every trial keeps as many components as the one that needs most.
+    Every trial keeps as many components as the one that needs most. With ``white``, the
+    others are forgotten.
     """
     variances, components = weighted_eigh(covariances, weights, design=design)
     count = max(_count(row, n_components) for row in variances)
-    return FirstStage(
-        align_signs(components[:, :count].swapaxes(0, 1), weights),
-        np.maximum(variances[:, :count].T, 0.0, order="C"),
-        np.maximum(variances.sum(axis=1), 0.0),
-    )
+    total = np.maximum(variances.sum(axis=1), 0.0)
+    error = np.maximum(-variances[:, -1], 0.0)
+    components, variances = components.swapaxes(0, 1), np.maximum(variances.T, 0.0, order="C")
+    kept = align_signs(components[:count], weights), variances[:count].copy(), total
+    if white:
+        return FirstStage(*kept)
+    # Sampling error makes positive eigenvalues as large as the negative ones, so take that off.
+    variances = np.maximum(variances - error, 0.0)
+    last = count + np.count_nonzero(variances[count : count + N_LEFT_OUT].any(axis=1))
+    left_out = Basis(components[count:last].copy(), variances[count:last].copy())
+    rest = (variances[last:] * (components[last:] ** 2).mean(axis=-1)).sum(axis=0)
+    return FirstStage(*kept, left_out, rest)
 
 
 def first_stage_scores(
@@ -67,21 +95,27 @@ def first_stage_scores(
     """Predict the scores of all levels together from centred (subject, trial, channel, point).
 
     Each level gives (count, subject, unit, trial), with NaN where a unit lacks a trial.
+
+    The left-out components are predicted along with the kept ones, and then dropped. Otherwise
+    one level's left-out variation would be forced into another's scores wherever white noise is
+    small, as it is after filtering or averaging.
     """
     seen = ~np.isnan(curves).all(axis=-1)
     # Zeros in place of a rejected trial touch no other, and let all share one Gram matrix.
     curves = np.where(seen.any(axis=-1)[..., None, None], curves, 0.0)
-    stacked = np.concatenate([stage.components for stage in stages]).swapaxes(0, 1)
+    bases = [stage.predictors for stage in stages]
+    stacked = np.concatenate([basis.components for basis in bases]).swapaxes(0, 1)
     stacked = stacked.reshape(len(stacked), *(1,) * nesting.members.ndim, *stacked.shape[1:])
     nested = predict_scores(
         *curve_statistics(nesting.nest(curves), stacked),
-        [stage.variances.T for stage in stages],
-        noise_variance,
+        [basis.variances.T for basis in bases],
+        noise_variance + sum(stage.rest_variance for stage in stages),
     )
     levels = []
-    for level, scores in enumerate(nested):
+    for level, (stage, scores) in enumerate(zip(stages, nested, strict=True)):
         observed = (seen @ nesting.membership(level).T > 0)[..., None]
-        levels.append(np.where(observed, nesting.flatten(scores, level), np.nan))
+        kept = nesting.flatten(scores[..., : len(stage.variances)], level)
+        levels.append(np.where(observed, kept, np.nan))
     return [scores.transpose(3, 0, 2, 1) for scores in levels]
 
 
@@ -158,10 +192,13 @@ def second_stage(
     return SecondStage(Basis(components, scale * variances), variances, float(scatter))
 
 
-def second_stage_scores(paths: np.ndarray, stage: SecondStage) -> np.ndarray:
-    """Predict (..., count) scores from first-stage ones (..., trial), NaN where not observed."""
+def second_stage_scores(paths: np.ndarray, stage: SecondStage, overlap: int = 1) -> np.ndarray:
+    """Predict (..., count) scores from first-stage ones (..., trial), NaN where not observed.
+
+    Where runs of ``overlap`` trials share their noise, each trial counts for that much less.
+    """
     statistics = curve_statistics(paths, stage.basis.components)
-    return predict_scores(*statistics, [stage.predicted_variances], stage.scatter)[0]
+    return predict_scores(*statistics, [stage.predicted_variances], overlap * stage.scatter)[0]
 
 
 def _count(variances: np.ndarray, n_components: float) -> int:

@@ -1,9 +1,20 @@
 """Maximise the mixed model's likelihood over positive semi-definite covariances.
 
-Each Newton step is taken in a Cholesky factor, so that a singular covariance is an interior point.
-A fixed Cholesky order has false minima where a leading variance vanishes; we therefore choose the
-coordinates anew at every step, as the covariance's own axes in decreasing order, in units in which
-the information is close to the identity.
+The method is Newton's, on the deviance ``d`` of ``mixed_model``. Each level's covariance is ::
+
+    D = F L L' F',    L lower triangular (or diagonal),
+
+so it cannot turn negative, and a singular ``D`` is an ordinary point of ``L``. A fixed ``F`` has
+false minima where a leading diagonal entry of ``L`` vanishes. So ``F`` is chosen anew at each step,
+such that the current ``L = diag(r)`` with ``r`` decreasing, and ``F' (mean Z'V⁻¹Z) F = I``. The
+latter makes a step of length 1 about one unit's sampling error, whatever the data's scale.
+
+With ``G`` and ``H`` the gradient and Hessian of ``d`` in ``D``, and ``f_a`` the columns of ``F``,
+the chain rule gives, at ``L = diag(r)``, ::
+
+    J_ab = ∂D / ∂L_ab = r_b (f_a f_b' + f_b f_a')
+    ∂d / ∂L_ab = <G, J_ab>
+    ∂²d / ∂L_ab ∂L_cd = H(J_ab, J_cd) + 2 δ_bd (F'GF)_ac
 """
 
 from dataclasses import dataclass
@@ -11,10 +22,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from .mixed_model import CrossProducts, Derivatives, Profile, derivatives, profile
+from .robust import Spread
 
 _MAX_STEPS = 200
 _LARGEST_RATIO = 1e12  # of random to sampling variance, beyond which rounding takes over
 _NEGLIGIBLE = 1e-8  # of the sampling variance of one unit's curve
+_MOST_HALVINGS = 20
+_ROUNDING_GAIN = 1e-4  # in deviance; a step that promises less may be lost in rounding error
+_START_RIDGE = 0.05  # of the sampling variance, added to a start that may be singular
 
 
 def fit_covariances(
@@ -41,9 +56,10 @@ def fit_covariances(
         gradient, hessian = _in_factors(slopes, frames[:n_levels], roots, rows, columns)
         step, gain = _newton_step(gradient, hessian)
 
-        for length in 0.5 ** np.arange(20):
+        for length in 0.5 ** np.arange(_MOST_HALVINGS):
             factors = roots[:, :, None] * np.eye(q)
             factors[:n_levels, rows, columns] += length * step.reshape(n_levels, -1)
+            # On the last step, negligible columns become exactly zero.
             factors *= (factors**2).sum(axis=1, keepdims=True) > _NEGLIGIBLE * (gain < tol)
             factors = frames @ factors
             try:
@@ -56,7 +72,7 @@ def fit_covariances(
             if gain < tol:
                 break
         else:
-            return fit, gain < 1e-4  # no descent is left above rounding error
+            return fit, gain < _ROUNDING_GAIN
         if gain < tol:
             return fit, True
     return fit, False
@@ -71,7 +87,7 @@ def _starting_point(
     if start is None:
         start = np.stack([sampling, sampling])
     else:
-        start = start + 0.05 * np.stack([sampling / products.zz.shape[1], sampling])
+        start = start + _START_RIDGE * np.stack([sampling / products.zz.shape[1], sampling])
     start[n_levels:] = 0.0
     return start
 
@@ -111,7 +127,11 @@ def _in_factors(
 
 
 def _newton_step(gradient: np.ndarray, hessian: np.ndarray) -> tuple[np.ndarray, float]:
-    """A bounded descent step that also leaves saddles, and the gain that it promises."""
+    """A bounded descent step that also leaves saddles, and the gain that it promises.
+
+    Along an eigenvector of the Hessian it is −slope / |eigenvalue|: at most 1 long, and at least
+    0.1 where the curvature is negative.
+    """
     values, vectors = np.linalg.eigh(hessian)
     slope = vectors.T @ gradient
     floor = 1e-7 * max(np.abs(values).max(), 1.0)
@@ -133,10 +153,14 @@ class TrendFit:
     aic: float  # of the maximum-likelihood fit
     singular: bool
     converged: bool
+    spread: Spread | None  # behind coef_covariance, unless that is the model's own
 
 
-def fit_trend(products: CrossProducts, diagonal: bool) -> TrendFit:
-    """Fit by REML, and from there by maximum likelihood for the AIC."""
+def fit_trend(products: CrossProducts, diagonal: bool, people: np.ndarray | None) -> TrendFit:
+    """Fit by REML, and from there by maximum likelihood for the AIC.
+
+    Given each row's person, the covariance of the fixed effects is the robust one.
+    """
     fit, converged = fit_covariances(products, diagonal=diagonal)
     _, n_regions, q, _ = products.zz.shape
     n_levels = min(n_regions, 2)
@@ -149,13 +173,15 @@ def fit_trend(products: CrossProducts, diagonal: bool) -> TrendFit:
             "no maximum. Model scores that have not been smoothed, or lower n_basis."
         )
     plain, _ = fit_covariances(products, diagonal=diagonal, restricted=False, start=fit.covariances)
+    spread = None if people is None else Spread.of(fit.state, people)
     return TrendFit(
         products.offset + fit.shift,
-        fit.coef_covariance(),
+        spread.covariance(fit.noise_variance) if spread else fit.coef_covariance(),
         fit.covariances * fit.noise_variance,
         fit.noise_variance,
         -fit.deviance / 2,
         plain.deviance + 2 * n_parameters,
         bool((spectra[:, 0] < 1e-6 + 1e-12 * spectra[:, -1]).any()),
         converged,
+        spread,
     )

@@ -6,13 +6,22 @@ columns with that basis, so there are ``p = k q`` fixed effects. Covariances are
 is divided by the noise variance, and ``V`` is the relative covariance of ``y``.
 
 Everything is computed from cross-products of ``Z`` and ``W = [X, y]``, so the cost of an evaluation
-does not depend on the number of trials or channels.
+does not depend on the number of trials or channels. With ``N`` observations, ``β`` and the noise
+variance at their best values, and ``e = y − X β``, the deviance (−2 log-likelihood) is ::
+
+    Σ log det V + ν (1 + log 2π σ²) [+ log det X'V⁻¹X],    σ² = e'V⁻¹e / ν,
+
+where REML has the last term and ``ν = N − p``, and maximum likelihood has ``ν = N``. One Cholesky
+factor of ``W'V⁻¹W`` gives it all: its leading block is that of ``X'V⁻¹X``, and its last diagonal
+entry squared is ``e'V⁻¹e``.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
+
+_DEPENDENT = 1e-11  # the share of a column's square that the columns before it may leave
 
 
 @dataclass(frozen=True)
@@ -96,7 +105,13 @@ class Elimination:
 def eliminate(products: CrossProducts, covariances: np.ndarray) -> Elimination:
     """Apply Woodbury's identity level by level; ``covariances`` is (subject or region, q, q).
 
-    No covariance is inverted or factorised, so singular ones need no care.
+    Adding a level with covariance ``D`` turns ``V`` into ``V + Z D Z'``, and so ::
+
+        A'V⁻¹B    becomes  A'V⁻¹B − A'V⁻¹Z · D (I + Z'V⁻¹Z D)⁻¹ · Z'V⁻¹B
+        log det V becomes  log det V + log det (I + Z'V⁻¹Z D)
+
+    ``V`` starts as the identity. Each region is added alone, and then the subject, whose ``Z``
+    spans all regions. No ``D`` is inverted or factorised, so singular ones need no care.
     """
     subject, region = covariances
     n, _, q, width = products.zw.shape
@@ -171,8 +186,14 @@ class Derivatives:
 def derivatives(products: CrossProducts, fit: Profile) -> Derivatives:
     """Exact gradient, and a Hessian that is exact for ML and for balanced REML.
 
-    With ``P`` the REML projection and ``A``, ``B`` two directions of ``V``, the one approximation
-    is ``tr(V^-1 A P B)`` for ``tr(P A P B)``, which avoids terms between subjects.
+    Let ``P = V⁻¹ − V⁻¹X (X'V⁻¹X)⁻¹ X'V⁻¹`` and ``r = V⁻¹e / σ``. Along changes ``A`` and ``B`` of
+    ``V``, each of the form ``Z dD Z'``, the REML deviance has the derivatives ::
+
+        first:   tr(P A) − r'A r
+        second:  −tr(P A P B) + 2 r'A P B r − (r'A r)(r'B r) / ν
+
+    For maximum likelihood, ``V⁻¹`` replaces ``P`` in the traces. The one approximation is
+    ``tr(V⁻¹ A P B)`` for ``tr(P A P B)``, which avoids terms between subjects.
     """
     state, counts = fit.state, products.counts
     n, n_regions, q, _ = state.zw.shape
@@ -182,7 +203,7 @@ def derivatives(products: CrossProducts, fit: Profile) -> Derivatives:
     whitened = whitened_products(state).reshape(-1, p + 1)
     u = (whitened @ np.append(-fit.shift, 1.0) / sigma).reshape(n, -1, 1)  # Z' V^-1 e / sigma
     inverse = solve_triangular(fit.factor, np.eye(p), lower=True, check_finite=False)
-    b = (whitened[:, :p] @ inverse.T).reshape(n, -1, p)
+    b = (whitened[:, :p] @ inverse.T).reshape(n, -1, p)  # Z' P Z = h - b b'
 
     # Matrices over a subject's (region, q) pairs. The subject level sums over regions.
     stacked = state.zz.reshape(n, -1, q)
@@ -247,7 +268,7 @@ def has_full_rank(normal: np.ndarray) -> np.ndarray:
         if len(normal) == 1:
             return np.array([False])
         return np.concatenate([has_full_rank(matrix[None]) for matrix in normal])
-    return (pivots > 1e-11 * np.einsum("nii->ni", normal)).all(axis=1)
+    return (pivots > _DEPENDENT * np.einsum("nii->ni", normal)).all(axis=1)
 
 
 def absorbs_subjects(products: CrossProducts) -> bool:
