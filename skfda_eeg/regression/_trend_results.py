@@ -91,10 +91,10 @@ def _with_limits(
     estimate: xr.DataArray, se: np.ndarray, df: np.ndarray, level: float
 ) -> xr.Dataset:
     check_level(level)
-    half = stats.t.ppf(0.5 + level / 2, df) * se
+    centre, half = estimate.values, stats.t.ppf(0.5 + level / 2, df) * se
     others = {"se": estimate.copy(data=se.copy()), "df": estimate.copy(data=df)}
     result = interval_dataset(
-        estimate.copy(), estimate - half, estimate + half, level, "pointwise", **others
+        estimate.copy(), centre - half, centre + half, level, "pointwise", **others
     )
     return result[["estimate", "se", "lower", "upper", "df"]]
 
