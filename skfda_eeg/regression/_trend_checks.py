@@ -10,6 +10,8 @@ from .._numerics.trends.mixed_model import CrossProducts, absorbs_subjects, has_
 from .._numerics.trends.robust import Spread
 
 DEFAULT_BASIS = 4
+_SKEWED = 2.0  # scores of log power stay below 1, and those of raw power reach 2 to 5
+_PEOPLE_A_SQUARED_SKEW = 25  # Cochran's rule for when a mean is nearly normal
 _ROUNDING = 1e-22  # a share of the sum of squares that is only rounding error
 
 
@@ -33,6 +35,15 @@ def warn_of_lone_people(spreads: Sequence[Spread], people: People) -> None:
             "of freedom. Merge levels, simplify the formula or lower n_basis.",
             SmallSampleWarning,
         )
+
+
+def skewed_components(scores: np.ndarray, n_people: int) -> list[int]:
+    """The components whose mean is too far from normal for Student's limits."""
+    centred = scores.reshape(-1, scores.shape[-1])
+    centred = centred - np.nanmean(centred, axis=0)
+    squares = centred * centred
+    skew = np.abs(np.nanmean(squares * centred, axis=0)) / np.nanmean(squares, axis=0) ** 1.5
+    return np.flatnonzero((skew > _SKEWED) & (n_people < _PEOPLE_A_SQUARED_SKEW * skew**2)).tolist()
 
 
 def basis_size(n_basis: int, seen: np.ndarray, n_regions: int) -> int:

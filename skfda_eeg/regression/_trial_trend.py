@@ -29,6 +29,7 @@ from ._trend_checks import (
     DEFAULT_BASIS,
     basis_size,
     check_estimable,
+    skewed_components,
     warn_of_lone_people,
     warn_of_plain_table,
 )
@@ -132,6 +133,7 @@ class TrialTrendModel(Estimator):
     """
 
     _spreads: tuple[Spread, ...] = ()  # by component; none with the model's standard errors
+    _skewed: Sequence[int] = ()  # positions of components
 
     def __init__(
         self,
@@ -185,6 +187,7 @@ class TrialTrendModel(Estimator):
         columns = design.matrix(codes, scores.shape[:3])
         fits = [self._fit_component(data, scores, columns, at) for at in range(scores.shape[-1])]
         self._set_standard_errors(fits, data)
+        self._skewed = skewed_components(scores, data.people.count)
 
         self.coef_ = np.array([fit.coef for fit in fits])
         self.subject_covariance_ = np.array([fit.covariances[0] for fit in fits])
@@ -291,6 +294,12 @@ class TrialTrendModel(Estimator):
             of freedom ``df``.
         """
         check_is_fitted(self, "coef_")
+        if self._skewed:
+            warn(
+                f"The scores of component(s) {self._skewed} are strongly skewed, as those of raw "
+                "power are, so the limits of their mean curves cover too little. Model the "
+                "logarithm of power: MorletTFT(log=True)."
+            )
         factors, weights = level_grid(self._design, at or {})
         return curves_of(self, xr.DataArray(weights, factors, (*factors, "column")), level)
 

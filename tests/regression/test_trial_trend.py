@@ -11,7 +11,7 @@ from scipy.stats import multivariate_normal, ttest_1samp, ttest_ind
 from skfda_eeg import MarginalMDPCA, TrialTrendModel
 from skfda_eeg._numerics.natural_spline import natural_spline_basis
 from skfda_eeg.datasets import make_trend_power, make_trend_scores
-from skfda_eeg.exceptions import RepeatedSubjectsWarning, SmallSampleWarning
+from skfda_eeg.exceptions import DataWarning, RepeatedSubjectsWarning, SmallSampleWarning
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "trends.json").read_text())
 REGIONS = {"one": [0, 1], "two": [2, 3], "three": [4, 5]}
@@ -154,6 +154,12 @@ def test_a_group_of_one_is_named_and_gets_no_narrow_interval():
     usual = TrialTrendModel("group", n_basis=1, standard_errors="model").fit(X).trajectories()
     np.testing.assert_allclose(robust["se"], usual["se"].sel(group="A"))
     np.testing.assert_allclose(robust["df"], 1, rtol=1e-4)
+
+
+def test_limits_of_skewed_mean_curves_are_warned_of():
+    model = TrialTrendModel(n_basis=1).fit(np.exp(study()))
+    with pytest.warns(DataWarning, match="log=True"):
+        model.trajectories()
 
 
 def test_results_keep_names_and_can_be_stored(tmp_path):

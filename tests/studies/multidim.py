@@ -1,6 +1,6 @@
 """The simulation of Scheffler (2019), appendix 2D, with three levels and the coverage of ρ added.
 
-python -m tests.studies.multidim [tables | levels | coverage] [--runs N]
+python -m tests.studies.multidim [tables | levels | defaults | coverage] [--runs N]
 """
 
 import argparse
@@ -55,8 +55,8 @@ def component_error(estimates, index, truth):
     return min(relative_error(sign * estimates[index], truth) for sign in (1, -1))
 
 
-def errors(X, truth):
-    model = MultiDimFPCA(regions=truth.regions).fit(X)
+def errors(X, truth, score_noise="residual"):
+    model = MultiDimFPCA(regions=truth.regions, score_noise=score_noise).fit(X)
     fitted, observed, signal = model.reconstruct(X).values, X.values, truth.signal.values
     found = {
         "μ": relative_error(model.mean_surface_, truth.mean),
@@ -81,9 +81,9 @@ def errors(X, truth):
     return found
 
 
-def medians(runs, n_subjects, **design):
+def medians(runs, n_subjects, score_noise="white", **design):
     samples = (make_multidim_erps(n_subjects, random_state=run, **design) for run in range(runs))
-    return pd.DataFrame([errors(X, truth) for X, _, truth in samples]).median()
+    return pd.DataFrame([errors(X, truth, score_noise) for X, _, truth in samples]).median()
 
 
 def tables(runs=200):
@@ -104,6 +104,17 @@ def levels(runs=50):
     table = pd.DataFrame({f"N = {n}": medians(runs, n, **design) for n in (30, 100)})
     print(f"\nMedian errors, three regions of three channels, sparse, low signal, {runs} runs")
     print(table.to_string(float_format="%.3f"), flush=True)
+
+
+def defaults(runs=30):
+    """The tables predict scores as the paper does. This sets the default beside that."""
+    columns = {
+        (signal, noise): medians(runs, 30, noise, missing=0.4, noise_scale=noise_scale)
+        for signal, noise_scale in SIGNALS.items()
+        for noise in ("white", "residual")
+    }
+    print(f"\nMedian errors by signal and score_noise, sparse, N = 30, {runs} runs")
+    print(pd.DataFrame(columns).filter(regex="X|ψ|Σ", axis=0).to_string(float_format="%.4f"))
 
 
 class FirstStageOnly(MultiDimFPCA):
@@ -133,7 +144,7 @@ def coverage(runs=150, n_resamples=39):
 
 
 if __name__ == "__main__":
-    parts = {"tables": tables, "levels": levels, "coverage": coverage}
+    parts = {"tables": tables, "levels": levels, "defaults": defaults, "coverage": coverage}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", nargs="?", choices=parts)
     parser.add_argument("--runs", type=int)

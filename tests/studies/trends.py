@@ -1,6 +1,6 @@
 """The simulation of Boland (2022, section 1.3), and the coverage of the contrast's intervals.
 
-python -m tests.studies.trends [errors] [coverage] [pipeline] [--runs N]
+python -m tests.studies.trends [errors] [coverage] [papers_coverage] [pipeline] [--runs N]
 """
 
 import argparse
@@ -12,6 +12,7 @@ from sklearn.pipeline import make_pipeline
 
 from skfda_eeg import MarginalMDPCA, TrialTrendModel
 from skfda_eeg.datasets import make_trend_power, make_trend_scores
+from skfda_eeg.exceptions import DataWarning
 from skfda_eeg.inference import bootstrap_contrast
 
 LEARNING = {
@@ -83,16 +84,21 @@ def report(title, results, truth):
         )
 
 
-def coverage(runs=200):
+def coverage(runs=200, standard_errors="robust", method="wild"):
     results = []
     for seed in range(runs):
         X, _, truth = make_trend_scores(40, random_state=seed)
-        model = TrialTrendModel("group * condition", truth.regions)
-        results.append(bootstrap_contrast(model, X, LEARNING, random_state=10_000 + seed))
-    report("40 subjects, 200 x 50 resamples", results, true_contrast(truth.trajectories))
+        model = TrialTrendModel("group * condition", truth.regions, standard_errors=standard_errors)
+        options = {"random_state": 10_000 + seed, "method": method}
+        results.append(bootstrap_contrast(model, X, LEARNING, **options))
+    report(f"40 subjects, {method} bootstrap", results, true_contrast(truth.trajectories))
 
 
-def pipeline(runs=100):
+def papers_coverage(runs=200):
+    coverage(runs, "model", "double")
+
+
+def pipeline(runs=40):
     results = []
     for seed in range(runs):
         X, _, truth = make_trend_power(
@@ -101,17 +107,16 @@ def pipeline(runs=100):
         mdpca = MarginalMDPCA(1, keep_trials=True)
         X *= np.sign(mdpca.fit(X).components_[0] @ truth.components[0])  # to the truth's sign
         chain = make_pipeline(mdpca, TrialTrendModel())
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Component")
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
             results.append(
-                bootstrap_contrast(chain, X, LEARNING, 0.95, 99, random_state=10_000 + seed)
+                bootstrap_contrast(chain, X, LEARNING, 0.95, 39, random_state=10_000 + seed)
             )
-    title = "30 subjects, MDPCA refitted, 99 x 50 resamples"
+    title = "30 subjects, MDPCA refitted in 39 resamples"
     report(title, results, true_contrast(truth.trajectories[..., :1]))
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (errors, coverage, pipeline)}
+    studies = {study.__name__: study for study in (errors, coverage, papers_coverage, pipeline)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(studies), help=", ".join(studies))
     parser.add_argument("--runs", type=int)

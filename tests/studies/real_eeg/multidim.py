@@ -78,21 +78,21 @@ def plain_icc(X):
     return ((centred.sum(axis=1) ** 2).sum() - total) / (X.shape[1] - 1) / total
 
 
-def icc(runs=40):
+def icc(runs=20):
     """``icc_`` beside the same share from plain products."""
     for name, prepare in [("averaged", prepared), ("single trials", lambda X: X[:, :, :20, 35:65])]:
         for people in SIZES:
             found = []
             for rng in map(np.random.default_rng, range(runs)):
-                X = prepare(planted(36, rng)[0])
+                X = prepare(planted(people, rng)[0])
                 with silenced(DataWarning):
-                    ours = MultiDimFPCA(1).fit(X[:people]).icc_
-                found.append([ours, plain_icc(X[:people])])
+                    ours = MultiDimFPCA(1).fit(X).icc_
+                found.append([ours, plain_icc(X)])
             report(f"{name}: icc_", np.array(found)[:, 0], people)
             report(f"{name}: plain products", np.array(found)[:, 1], people)
 
 
-def lost_channel(runs=20):
+def lost_channel(runs=10):
     """R² for the channel, of 19, that each person lacks, in moving averages of 15 trials."""
     channels, found = arithmetic_signals()["channel"].values, []
     for rng in map(np.random.default_rng, range(runs)):

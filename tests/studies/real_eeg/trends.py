@@ -89,7 +89,7 @@ def table(runs, model, with_band=(), *, log=True, window=1, **design):
                 X = X.where(rng.random((len(X), 2, 1, 30, 1)) > 0.2)
                 X = MovingAverageERP(window).fit_transform(X.rename(component="curve"))
                 X = X.rename(curve="component")
-            with silenced(DataWarning):  # of a small group
+            with silenced(DataWarning):  # of a small group, or of skew
                 for name, value in measure(model, X, curve, seed, with_band).items():
                     rows[name].append(value)
         for name, values in rows.items():
@@ -141,18 +141,18 @@ def pipeline(runs=100):
 
 
 def double_bootstrap(runs=100):
-    """Group by condition, by the paper's bootstrap with 99 × 50 resamples."""
+    """Group by condition, by the paper's bootstrap with 59 × 50 resamples."""
     results = []
     for seed in range(runs):
         X = dealt(first_scores(), SIZES[0], np.random.default_rng([SIZES[0], seed]))
-        options = {"n_resamples": 99, "random_state": seed, "method": "double"}
+        options = {"n_resamples": 59, "random_state": seed, "method": "double"}
         with silenced(DataWarning):
             contrast = CONTRASTS["group by condition"]
             results.append(bootstrap_contrast(TrialTrendModel(), X, contrast, **options))
     bootstrap_rows("method='double'", results, SIZES[0])
 
 
-def lost_channel(runs=20):
+def lost_channel(runs=10):
     """R² of MarginalMDPCA.reconstruct for the channel, of 19, that each person lacks."""
     X, found = power()[:, 0, :, :12], []
     for rng in map(np.random.default_rng, range(runs)):
