@@ -37,6 +37,10 @@ class SmallSampleWarning(DataWarning):
     """Too few people stand behind an estimate, a test or an interval."""
 
 
+class SkewWarning(DataWarning):
+    """The data are so skewed that a test or a band cannot hold its level."""
+
+
 class RepeatedSubjectsWarning(DataWarning):
     """Several rows are one person, and a method treats them as independent."""
 

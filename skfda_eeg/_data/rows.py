@@ -44,6 +44,11 @@ class People:
         order = np.argsort(self.codes, kind="stable")
         return np.add.reduceat(values[order], np.cumsum(self.sizes) - self.sizes, axis=0)
 
+    def take(self, rows: np.ndarray) -> "People":
+        """The people of some rows, numbered afresh."""
+        codes, kept = pd.factorize(self.codes[rows])
+        return People(codes, None if self.labels is None else self.labels[kept])
+
     def varying(self, values: np.ndarray) -> np.ndarray:
         """The people whose rows differ in ``values`` (row,)."""
         return np.unique(self.codes[values != values[self.first_rows][self.codes]])

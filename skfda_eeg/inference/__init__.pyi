@@ -1,5 +1,6 @@
 from ._bands import credible_band as credible_band
 from ._contrast import bootstrap_contrast as bootstrap_contrast
+from ._difference import group_difference as group_difference
 from ._envelopes import AreaRatios as AreaRatios
 from ._envelopes import area_ratios as area_ratios
 from ._envelopes import covariance_depth as covariance_depth

@@ -7,50 +7,73 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from .._data import Data, check_memory, take_census
-from .._messages import warn
+from .._messages import UnobservedWarning, warn
+from .._numerics.comparison.design import FLAT, Fit
+from .._numerics.comparison.distance import Distance, StudentisedDistance
+from .._numerics.comparison.spread import fit_with_spread
 from .._numerics.hybrid.mean_tests import (
-    GroupContrast,
-    RepeatContrast,
+    fill_repeats,
     spline_coefficients,
     within_subject_deviations,
 )
 from .._numerics.hybrid.parametric_null import GaussianContrast, mean_covariance
 from .._numerics.hybrid.product_model import ProductModel
 from .._numerics.hybrid.products import ProductBasis
+from ._comparison import Comparison
 from ._hybrid_input import Window
 
-_FLAT = 1e-13  # deviations this small, beside the values themselves, are rounding error
 
+def group_values(
+    data: Data, window: Window, codes: np.ndarray, interaction: bool, smooth: bool
+) -> np.ndarray:
+    """Each row's deviation from the mean of all, as (row, channel, coefficient or point).
 
-def group_contrasts(
-    data: Data, window: Window, codes: np.ndarray, studentise: bool
-) -> list[GroupContrast | None]:
-    """Compare the groups through each subject's deviation from the mean of all."""
-    _check_size(data, window, data.n_subjects**2)
+    For an ``interaction``, the row's own mean over its repeats is taken off too.
+    """
+    _check_size(data, window, smooth, data.n_subjects**2)
     census = take_census(data, codes)
     common = _common_cells(window.cut(census.count), 0)
     mean = np.where(common, window.cut(census.pooled().mean), np.nan)
-    coefficients = data.stack_blocks(partial(_about_mean, window, mean))
-    contrasts = [
-        GroupContrast.of(channel, codes, studentise) for channel in _by_channel(coefficients)
-    ]
-    return [
-        each if np.bincount(each.codes, minlength=codes.max() + 1).min() > 1 else None
-        for each in contrasts
-    ]
+    values = data.stack_blocks(partial(_deviations, window, mean, interaction, smooth))
+    if interaction:
+        _require_repeats(data, values)
+    values = fill_repeats(values) if smooth else values
+    return values.swapaxes(1, 2).reshape(len(values), window.shape[1], -1)
 
 
-def repeat_contrasts(data: Data, window: Window) -> list[RepeatContrast | None]:
-    """Compare the repeats through each subject's deviations from its own mean."""
-    _check_size(data, window, 0)
-    coefficients = data.stack_blocks(partial(_about_own_mean, window))
-    contrasts = [RepeatContrast.of(channel) for channel in _by_channel(coefficients)]
-    if not any(len(each.rows) for each in contrasts):
+def repeat_values(data: Data, window: Window, smooth: bool) -> np.ndarray:
+    """Each repeat's deviation from its row, as (row × repeat, channel, coefficient or point)."""
+    _check_size(data, window, smooth, 0)
+    values = data.stack_blocks(partial(_deviations, window, 0.0, True, smooth))
+    _require_repeats(data, values)
+    return values.reshape(-1, *values.shape[2:])
+
+
+def distances(
+    comparison: Comparison, values: np.ndarray, studentise: bool
+) -> list[Distance | None]:
+    """From (observation, channel, coefficient). A subject who lacks a channel is left out of it."""
+    design, contrasts = comparison.design, list[Distance | None]()
+    fits: dict[bytes, Fit | None] = {}
+    for channel in comparison.average(values).swapaxes(0, 1):
+        seen = ~np.isnan(channel[:, 0])
+        if seen.tobytes() not in fits:
+            fits[seen.tobytes()] = design.fit(seen)
+        if (fit := fits[seen.tobytes()]) is None:
+            contrasts.append(None)
+        elif studentise and design.is_permutable:
+            contrasts.append(StudentisedDistance.of(fit_with_spread(design, fit, channel), channel))
+        else:
+            contrasts.append(Distance.of(fit, channel))
+    return contrasts
+
+
+def _require_repeats(data: Data, deviations: np.ndarray) -> None:
+    if np.isnan(deviations).all():
         raise ValueError(
             f"No subject is seen twice along '{data.axes['repeat'].dim}', at the same point, so "
             "the repeats cannot be compared within subjects. Use group_test for separate subjects."
         )
-    return [each if len(each.rows) > 1 else None for each in contrasts]
 
 
 def _common_cells(count: np.ndarray, compared: int) -> np.ndarray:
@@ -59,39 +82,38 @@ def _common_cells(count: np.ndarray, compared: int) -> np.ndarray:
     if common.sum() < seen.sum():
         warn(
             f"{seen.sum() - common.sum():,} of {seen.sum():,} points were not observed in every "
-            f"{('group', 'repeat')[compared]}. The test leaves them out."
+            f"{('group', 'repeat')[compared]}. The test leaves them out.",
+            UnobservedWarning,
         )
     return np.asarray(common)
 
 
-def _by_channel(coefficients: np.ndarray) -> np.ndarray:
-    return np.moveaxis(coefficients, 2, 0)
-
-
-def _about_mean(window: Window, mean: np.ndarray, block: np.ndarray) -> np.ndarray:
+def _deviations(
+    window: Window, mean: np.ndarray | float, within: bool, smooth: bool, block: np.ndarray
+) -> np.ndarray:
+    """(row, repeat, channel, coefficient or point)."""
     values = window.cut(block)
-    return spline_coefficients(_without_rounding(values - mean, values), window.frames)
-
-
-def _about_own_mean(window: Window, block: np.ndarray) -> np.ndarray:
-    values = window.cut(block)
-    deviations = _without_rounding(within_subject_deviations(values), values)
-    return spline_coefficients(deviations, window.frames)
+    deviations = within_subject_deviations(values - mean) if within else values - mean
+    deviations = _without_rounding(deviations, values)
+    if smooth:
+        return spline_coefficients(deviations, window.frames)
+    return deviations.reshape(*deviations.shape[:3], -1)
 
 
 def _without_rounding(deviations: np.ndarray, values: np.ndarray) -> np.ndarray:
     """A test is blind to scale, so a flat channel must be exactly flat."""
-    deviations[np.abs(deviations) <= _FLAT * np.abs(values)] = 0.0
+    deviations[np.abs(deviations) <= FLAT * np.abs(values)] = 0.0
     return deviations
 
 
-def _check_size(data: Data, window: Window, per_channel: int) -> None:
+def _check_size(data: Data, window: Window, smooth: bool, per_channel: int) -> None:
     n_repeats, n_channels = window.shape[:2]
-    size = data.n_subjects * n_repeats * len(window.frames[0]) * len(window.frames[1])
+    trials, points = (frame.shape[0 if smooth else 1] for frame in window.frames)
+    size = data.n_subjects * n_repeats * trials * points
     check_memory(
-        8 * (n_channels + 3) * (2 * size + per_channel),
+        8 * (n_channels + 3) * (3 * size + smooth * per_channel),
         f"Testing {n_channels} channel(s) of {data.n_subjects:,} subjects",
-        "Test fewer channels at a time, or lower n_basis.",
+        "Test fewer channels at a time, or a narrower band, or lower n_basis.",
     )
 
 
@@ -140,7 +162,7 @@ def _covariances(
     size = window.shape[0] * len(splines)
     result = np.zeros((len(models), window.shape[1], size, size))
     for group in np.unique(codes):
-        for channel, weights in enumerate(_by_channel(seen[codes == group] * shares[group])):
+        for channel, weights in enumerate(np.moveaxis(seen[codes == group] * shares[group], 2, 0)):
             result[group, channel] = mean_covariance(
                 models[group], channel, weights, splines, window.points
             )

@@ -44,6 +44,7 @@ class Window:
 
 def read_window(model: HybridPCA | MultilevelHybridPCA, X: Any, band: Any) -> tuple[Data, Window]:
     """Check ``X`` and the band."""
+    model.check_parameters()
     data = read_input(model, X, model.layout, training=True, min_subjects=2)
     _, trial, curve = margin_grids(data.axes, model.n_basis, model.n_trial_basis)
     points = np.ones(len(curve.weights), bool)

@@ -1,27 +1,24 @@
 """Tests, channel by channel, of equal mean curves across groups or across repeats."""
 
-from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
+import xarray as xr
 
-from .._checks import check_choice
-from .._data import Data, encode_groups
-from .._messages import list_some, warn
-from .._numerics.hybrid.mean_tests import step_down
-from .._numerics.hybrid.parametric_null import GaussianContrast
-from .._numerics.resampling import RandomState, p_value, run_seeded
-from ._groups import for_each_group
-from ._hybrid_contrasts import group_contrasts, parametric_contrasts, repeat_contrasts
-from ._hybrid_input import check_template, read_window
+from .._checks import check_choice, check_flag, require
+from .._data import Data, People, Rows, encode_groups, take_rows
+from .._numerics.resampling import RandomState
+from .._numerics.threads import single_thread
+from .._steps import HYBRID, find_template
+from ._channel_tests import ChannelTests
+from ._comparison import average, compare
+from ._covariates import read_confounders
+from ._groups import by_group
+from ._hybrid_contrasts import group_values, parametric_contrasts, repeat_values
+from ._hybrid_input import read_window
 
 __all__ = ["group_test", "repeat_test"]
-
-_ADJUSTMENTS = ("max", "holm", "bonferroni", "fdr_bh")
-_BATCH = 250
 
 
 def group_test(
@@ -33,37 +30,53 @@ def group_test(
     *,
     method: str = "studentised",
     adjust: str = "max",
+    adjust_for: Any = None,
+    statistic: str = "distance",
+    interaction: bool = False,
     n_jobs: int | None = None,
     random_state: RandomState = None,
     verbose: bool = False,
 ) -> pd.DataFrame:
     r"""Test in each channel whether two or more groups have the same mean.
 
-    The statistic is :math:`[\sum_d \iint (\eta_d - \bar\eta)^2]^{1/2}`, the distance of the
+    The default statistic is :math:`[\sum_d \iint (\eta_d - \bar\eta)^2]^{1/2}`, the distance of the
     groups' spline-smoothed means from their average, over trials and the curve. With repeats it is
     summed over those too, and the hypothesis is that the groups agree in every repeat.
 
+    Rows with the same ``subject`` are one person, who counts once. If most people have rows under
+    several labels, such as conditions, those are compared within people.
+
     Parameters
     ----------
-    model : HybridPCA or MultilevelHybridPCA
+    model : HybridPCA, MultilevelHybridPCA, or a Pipeline that holds one
         A template, which is not changed. It gives the meaning of the axes, the grids and the
-        splines. Only the parametric method fits it.
+        splines. Only the parametric method fits it. Earlier steps are fitted without ``y``.
     X : array-like or DataArray of shape (subject, ...)
         As for the model's ``fit``. A subject who lacks a channel is left out of that channel.
-    y : array-like of shape (subject,)
-        The groups, each of at least two subjects.
+    y : array-like of shape (subject,), or str
+        The groups, each of at least two subjects, or the name of the coordinate that holds them.
     band : (float, float), optional
         Test only this stretch of the curve, in the unit of its grid, ends included.
     n_resamples : int, default=999
         The least p-value is ``1 / (1 + n_resamples)``.
     method : {"studentised", "permutation", "parametric"}, default="studentised"
-        The first two permute the labels, and are exact if the groups have one distribution.
-        ``"studentised"`` permutes an unbiased squared distance over its standard error, which
-        keeps it near its level when groups differ in both size and variance. ``"parametric"`` is
-        the bootstrap of Scheffler (2019), which rejects too often in small groups.
+        ``"studentised"`` permutes people after bringing the groups to one spread, and divides by a
+        standard error, so it holds its level when groups differ in size and variance.
+        ``"permutation"`` permutes them as they are, which is exact if the groups have one
+        distribution. ``"parametric"`` is the bootstrap of Scheffler (2019), which rejects too
+        often in small groups.
     adjust : {"max", "holm", "bonferroni", "fdr_bh"}, default="max"
         The adjustment across channels. ``"max"`` is Westfall and Young's step-down method, which
         controls the family-wise error and gains from correlation between channels.
+    adjust_for : str or list of str, optional
+        Coordinates that hold confounders, such as ``["age", "site"]``; or a table of them. They
+        may be numbers, whose effect may be curved, or categories.
+    statistic : {"distance", "max"}, default="distance"
+        ``"distance"`` suits broad effects. ``"max"`` is the largest t statistic of any two groups
+        at any point, as in :func:`group_difference`, and suits narrow ones.
+    interaction : bool, default=False
+        Test group by condition: whether the differences between a subject's repeats are the same
+        in all groups. It needs a ``MultilevelHybridPCA``.
     n_jobs : int, optional
         Workers for the resamples. The result does not depend on it.
     random_state : int or numpy.random.Generator, optional
@@ -86,21 +99,33 @@ def group_test(
     >>> list(table.index[table["p_adjusted"] < 0.05])
     ['Cz']
     """
-    check_template(model, n_resamples)
     check_choice("method", method, ("studentised", "permutation", "parametric"))
-    check_choice("adjust", adjust, _ADJUSTMENTS)
+    check_flag("interaction", interaction)
+    tests = ChannelTests(method, statistic, adjust, n_resamples, n_jobs, verbose)
+    rows = Rows.of(X)  # before any step of a pipeline, which may drop the coordinates
+    model, X = find_template(model, X, *HYBRID)
     data, window = read_window(model, X, band)
-    _, codes = encode_groups(y, data.rows, min_size=2)
+    if interaction:
+        _require_repeat_axis(data, "A test of interaction")
+    _, codes = encode_groups(y, rows, min_size=2)
     if codes.max() == 0:
         raise ValueError("y holds a single group, and a comparison needs at least two.")
 
-    contrasts: Sequence[Any]
     if method == "parametric":
-        groups = clone(model).set_params(by_group=True).fit(X, y).groups_.values()
+        _refuse_with_parametric(adjust_for=adjust_for is not None, interaction=interaction)
+        X, codes = _one_row_each(X, rows.people, codes)
+        data = read_window(model, X, band)[0]
+        groups = model.set_params(by_group=True).fit(X, codes).groups_.values()
         contrasts = parametric_contrasts(data, window, codes, [g.product_model() for g in groups])
-    else:
-        contrasts = group_contrasts(data, window, codes, method == "studentised")
-    return _tabulate(data, contrasts, n_resamples, adjust, n_jobs, random_state, verbose)
+        return tests.parametric(data, contrasts, random_state)
+
+    with single_thread():
+        comparison = compare(rows.people, codes, read_confounders(adjust_for, rows))
+        values = group_values(data, window, codes, interaction, statistic == "distance")
+        table = tests.resampled(data, comparison, values, random_state)
+        if not comparison.design.within:
+            comparison.warn_if_skewed(values)
+    return table
 
 
 def repeat_test(
@@ -112,22 +137,26 @@ def repeat_test(
     *,
     method: str = "sign_flip",
     adjust: str = "max",
+    adjust_for: Any = None,
+    statistic: str = "distance",
     n_jobs: int | None = None,
     random_state: RandomState = None,
     verbose: bool = False,
 ) -> pd.DataFrame:
     r"""Test in each channel whether the conditions or visits of a subject have the same mean.
 
-    The statistic is :math:`[\sum_j \int (\eta_j - \bar\eta)^2]^{1/2}`, the distance of the
-    repeats' spline-smoothed means from their average.
+    The default statistic is :math:`[\sum_j \int (\eta_j - \bar\eta)^2]^{1/2}`, the distance of the
+    repeats' spline-smoothed means from their average. Rows with the same ``subject`` are one
+    person, who counts once.
 
     Parameters
     ----------
-    model : MultilevelHybridPCA
+    model : MultilevelHybridPCA, or a Pipeline that holds one
         A template, as in :func:`group_test`.
     X : array-like or DataArray of shape (subject, repeat, ...)
-    y : array-like of shape (subject,), optional
-        Groups, each of which is then tested, and adjusted, on its own.
+    y : array-like of shape (subject,), or str, optional
+        Groups, each of which is then tested, and adjusted, on its own. Whether they differ in
+        their repeats is ``group_test(..., interaction=True)``.
     band : (float, float), optional
         Test only this stretch of the curve, in the unit of its grid, ends included.
     n_resamples : int, default=999
@@ -138,6 +167,13 @@ def repeat_test(
         bootstrap of Campos and colleagues, which uses those subjects too.
     adjust : {"max", "holm", "bonferroni", "fdr_bh"}, default="max"
         The adjustment across channels; see :func:`group_test`.
+    adjust_for : str or list of str, optional
+        Coordinates that hold confounders. One over (subject, repeat), such as drowsiness or the
+        order of recording, is regressed out within subjects. One over subjects alone cancels from
+        their differences, so its effect on those is removed: the test is then of the average
+        subject, with all categories counted alike.
+    statistic : {"distance", "max"}, default="distance"
+        See :func:`group_test`.
     n_jobs : int, optional
     random_state : int or numpy.random.Generator, optional
     verbose : bool, default=False
@@ -158,78 +194,55 @@ def repeat_test(
     >>> list(table.index[table["p_adjusted"] < 0.01])
     [(1, 'F3')]
     """
-    check_template(model, n_resamples)
     check_choice("method", method, ("sign_flip", "parametric"))
-    check_choice("adjust", adjust, _ADJUSTMENTS)
+    tests = ChannelTests(method, statistic, adjust, n_resamples, n_jobs, verbose)
+    rows = Rows.of(X)
+    model, X = find_template(model, X, *HYBRID)
 
-    def test(X: Any, seed: RandomState) -> pd.DataFrame:
-        if "repeat" not in model.layout.roles:
-            raise ValueError("repeat_test needs a model with a repeat axis: MultilevelHybridPCA().")
-        data, window = read_window(model, X, band)
-        if not data.axes["repeat"].present:
-            raise ValueError("X has no repeat axis. Give (subject, repeat, channel, curve).")
-        contrasts: Sequence[Any]
+    def test(members: np.ndarray, seed: RandomState) -> pd.DataFrame:
+        part = X if len(members) == rows.size else take_rows(X, members)
+        people = rows.people.take(members)
+        data, window = read_window(model, part, band)
+        _require_repeat_axis(data, "repeat_test")
         if method == "parametric":
-            fitted = clone(model).set_params(by_group=False).fit(X).product_model()
-            contrasts = parametric_contrasts(data, window, np.zeros(len(X), int), [fitted])
-        else:
-            contrasts = repeat_contrasts(data, window)
-        return _tabulate(data, contrasts, n_resamples, adjust, n_jobs, seed, verbose)
+            _refuse_with_parametric(adjust_for=adjust_for is not None)
+            part, codes = _one_row_each(part, people, np.zeros(len(members), int))
+            data = read_window(model, part, band)[0]
+            fitted = model.set_params(by_group=False).fit(part).product_model()
+            return tests.parametric(data, parametric_contrasts(data, window, codes, [fitted]), seed)
 
-    result = for_each_group(test, X, y, random_state)
-    return result if y is None else pd.concat(result, names=["group"])
+        repeat = data.axes["repeat"]
+        confounders = [c.take(members) for c in read_confounders(adjust_for, rows, X, repeat.dim)]
+        with single_thread():
+            values = repeat_values(data, window, statistic == "distance")
+            levels = np.tile(np.arange(repeat.size), (len(members), 1))
+            return tests.resampled(data, compare(people, levels, confounders), values, seed)
 
-
-def _tabulate(
-    data: Data,
-    contrasts: Sequence[Any],
-    n_resamples: int,
-    adjust: str,
-    n_jobs: int | None,
-    random_state: RandomState,
-    verbose: bool,
-) -> pd.DataFrame:
-    axis = data.axes["channel"]
-    testable = np.array([each is not None for each in contrasts])
-    if not testable.any():
-        raise ValueError(
-            "No channel has two subjects with data, within the band, for every mean compared."
-        )
-    if not testable.all():
-        names = list_some([axis.describe(at) for at in np.flatnonzero(~testable)])
-        warn(
-            f"Fewer than two subjects have data for some of the means at {names}, which is "
-            "therefore not tested."
-        )
-    tested = [each for each in contrasts if each is not None]
-    batches = run_seeded(
-        partial(_resample, tested, data.n_subjects, min(_BATCH, n_resamples)),
-        -(-n_resamples // _BATCH),
-        random_state=random_state,
-        n_jobs=n_jobs,
-        verbose=verbose,
-        prefer="threads",
-    )
-    resampled = np.concatenate(batches)[:n_resamples]
-    observed = np.array([each.observed for each in tested])
-    p_values = p_value(observed, resampled)
-    if adjust == "max":
-        adjusted = np.maximum(step_down(observed, resampled), p_values)
-    else:
-        from statsmodels.stats.multitest import multipletests
-
-        adjusted = multipletests(p_values, method=adjust)[1]
-    values = np.full((axis.size, 3), np.nan)
-    values[testable] = np.column_stack([[each.distance for each in tested], p_values, adjusted])
-    index = pd.Index(axis.ticks if axis.present else [0], name=axis.dim)
-    return pd.DataFrame(values, index, ["statistic", "p_value", "p_adjusted"])
+    if y is None:
+        return test(np.arange(rows.size), random_state)
+    return pd.concat(by_group(test, rows, y, random_state), names=["group"])
 
 
-def _resample(
-    contrasts: Sequence[Any], n_subjects: int, count: int, rng: np.random.Generator
-) -> np.ndarray:
-    """Statistics (resample, channel) under the hypothesis."""
-    if isinstance(contrasts[0], GaussianContrast):
-        return np.column_stack([each.draw(count, rng) for each in contrasts])
-    keys = rng.random((count, n_subjects))
-    return np.column_stack([each.resample(keys) for each in contrasts])
+def _require_repeat_axis(data: Data, what: str) -> None:
+    if "repeat" not in data.axes:
+        raise ValueError(f"{what} needs a model with a repeat axis: MultilevelHybridPCA().")
+    if not data.axes["repeat"].present:
+        raise ValueError("X has no repeat axis. Give (subject, repeat, channel, curve).")
+
+
+def _refuse_with_parametric(**used: bool) -> None:
+    for name, is_used in used.items():
+        require(not is_used, "method", f"the default when {name} is given", "parametric")
+
+
+def _one_row_each(X: Any, people: People, codes: np.ndarray) -> tuple[Any, np.ndarray]:
+    """Each person's mean and group, since the parametric models have independent rows."""
+    if not people.are_repeated:
+        return X, codes
+    if people.varying(codes).size:
+        people.warn_if_repeated("the parametric bootstrap", "Use the default method.")
+        return X, codes
+    if isinstance(X, xr.DataArray):
+        means = X.groupby(xr.DataArray(people.codes, dims=X.dims[0], name="person")).mean()
+        return means.transpose("person", ...), codes[people.first_rows]
+    return average(people, np.asarray(X, dtype=float)), codes[people.first_rows]

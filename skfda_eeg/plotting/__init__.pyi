@@ -1,4 +1,5 @@
 from ._depth import plot_depth_envelope as plot_depth_envelope
+from ._difference import plot_group_difference as plot_group_difference
 from ._gflm import plot_channel_contributions as plot_channel_contributions
 from ._gflm import plot_coef_function as plot_coef_function
 from ._gflm import plot_mean_function as plot_mean_function

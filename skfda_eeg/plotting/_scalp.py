@@ -26,11 +26,13 @@ def draw_channels(
     signed: bool = True,
     *,
     mask: np.ndarray | None = None,
+    limit: float | None = None,
 ) -> None:
     """Draw a scalp map, or bars if most channels have no known position.
 
     The channels where ``mask`` is true, such as the significant ones, get a black dot. For the
-    channels of a labelled result, ``_data.axes.channel_axis`` gives the ``axis``.
+    channels of a labelled result, ``_data.axes.channel_axis`` gives the ``axis``. Maps with
+    the same ``limit`` share their scale of colours.
     """
     values = np.asarray(values, dtype=float)
     marked = np.zeros(axis.size, bool) if mask is None else np.asarray(mask, dtype=bool)
@@ -48,7 +50,10 @@ def draw_channels(
                 "montage); scalp maps need the extra 'eeg'."
             )
         return
-    image = _draw_map(ax, positions[shown], names[shown], values[shown], marked[shown], signed)
+    limit = limit or np.abs(values[shown]).max() or 1.0
+    image = _draw_map(
+        ax, positions[shown], names[shown], values[shown], marked[shown], signed, limit
+    )
     ax.figure.colorbar(image, ax=ax, label=label, shrink=0.8)
     notes = [f"Positions: {cap}"] if cap else []
     notes += [f"Not shown: {listing(names[~shown], 4)}"] if not shown.all() else []
@@ -95,6 +100,7 @@ def _draw_map(
     values: np.ndarray,
     marked: np.ndarray,
     signed: bool,
+    limit: float,
 ) -> Any:
     mne = import_extra("mne", "eeg")
     radius = np.median(np.linalg.norm(positions, axis=1))
@@ -103,7 +109,6 @@ def _draw_map(
     sites = dict(zip(names.tolist(), positions, strict=True))
     info = mne.create_info(list(sites), 1.0, "eeg")
     info.set_montage(mne.channels.make_dig_montage(sites, coord_frame="head"), verbose="error")
-    limit = np.abs(values).max() or 1.0
     image, _ = mne.viz.plot_topomap(
         values,
         info,

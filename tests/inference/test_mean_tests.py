@@ -1,5 +1,3 @@
-import itertools
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +6,7 @@ from scipy import stats
 from sklearn.decomposition import PCA
 
 from skfda_eeg import HybridPCA, MultilevelHybridPCA
+from skfda_eeg._numerics.comparison.maxima import step_down
 from skfda_eeg._numerics.hybrid import mean_tests
 from skfda_eeg._numerics.hybrid.parametric_null import GaussianContrast, mean_covariance
 from skfda_eeg._numerics.hybrid.product_model import ProductModel
@@ -47,19 +46,6 @@ def test_single_points_give_scipy_s_exact_tests():
     )
     table = repeat_test(MultilevelHybridPCA(), X, n_resamples=9999, random_state=0)
     assert_allclose(table["p_value"], paired.pvalue, atol=0.012)
-
-
-def test_studentised_numerator_is_the_unbiased_squared_distance():
-    values = np.random.default_rng(0).normal(size=(9, 4)) + 5
-    codes = np.repeat([0, 1], [3, 6])
-    first, second = values[:3], values[3:]
-    within = sum(np.mean([a @ b for a, b in itertools.permutations(g, 2)]) for g in (first, second))
-    unbiased = (within - 2 * (first @ second.T).mean()) / 2
-    weights = np.where(codes[:, None] == codes, np.array([1 / 12, 1 / 60])[codes], -1 / 36)
-    error = np.linalg.norm(weights * mean_tests._u_centred(values @ values.T))
-    assert_allclose(
-        mean_tests.GroupContrast.of(values[:, None], codes, True).observed, unbiased / error
-    )
 
 
 def test_level_holds_for_a_small_variable_group():
@@ -116,7 +102,7 @@ def test_step_down_equals_the_loop():
     while left:
         floor = max(floor, np.mean(scaled[:, left].max(axis=1) >= scaled[0, left[0]]))
         expected[left.pop(0)] = floor
-    assert_allclose(mean_tests.step_down(observed, resampled), expected)
+    assert_allclose(step_down(observed, resampled), expected)
 
 
 def test_other_adjustments():

@@ -1,0 +1,150 @@
+"""The linear model behind a comparison of means, and the ways to resample its people.
+
+A *level* is a group or a condition, and a *cell* is one person's mean at one level. A comparison
+is a weighted sum of the cells. Resampling moves the weights against the residuals of a model with
+no difference between levels, which is the scheme of Freedman and Lane. With no confounder that is
+the plain permutation of labels, or the plain flipping of signs.
+"""
+
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+
+from ..eigen import RANK_TOLERANCE
+
+FLAT = 1e-13  # deviations this small, beside the values themselves, are rounding error
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The cells, sorted by person, and what is known of each."""
+
+    people: np.ndarray  # (cell,)
+    levels: np.ndarray  # (cell,)
+    curves: np.ndarray  # (cell, spline): the difference varies as these do; ones if it does not
+    at: np.ndarray  # (place, spline): those splines where the difference is wanted
+    confounders: np.ndarray  # (cell, column), of a size near 1
+    within: bool  # whether levels are compared within people, whose own means then drop out
+
+    @property
+    def is_permutable(self) -> bool:
+        """Whether each person is one cell, so that people can trade places."""
+        return not self.within and bool(np.diff(self.people).all())
+
+    def fit(self, seen: np.ndarray, spread: np.ndarray | None = None) -> "Fit | None":
+        """The model of the cells ``seen``; None if they do not determine the differences.
+
+        Given each cell's ``spread``, it is a weighted least-squares fit.
+        """
+        if self.within:
+            seen = seen & (np.bincount(self.people, seen)[self.people] > 1)
+        cells = np.flatnonzero(seen)
+        people, levels, curves = self.people[cells], self.levels[cells], self.curves[cells]
+        sizes = np.bincount(levels, minlength=self.levels.max() + 1)
+        if not len(cells) or people[0] == people[-1] or (not self.within and sizes.min() < 2):
+            return None
+        spread = np.ones(len(cells)) if spread is None else spread
+        starts = np.flatnonzero(np.diff(people, prepend=-1))
+        rows = _Rows(starts, spread, self.within)
+
+        common = np.hstack([curves, self.confounders[cells]])
+        nuisance = _decompose(rows.prepare(common))[0]
+        others = np.flatnonzero(sizes)[1:]  # each has its own curve, the difference from the first
+        tested = rows.prepare(np.hstack([(levels == k)[:, None] * curves for k in others]))
+        left, singular, right = _decompose(tested - nuisance @ (nuisance.T @ tested))
+        wanted = np.kron(np.eye(len(others)), self.at)
+        if np.abs(wanted - wanted @ right.T @ right).max() > 1e-6:
+            return None
+        weights = np.zeros((len(others) + 1, len(self.at), len(cells)))
+        weights[1:] = ((wanted @ right.T / singular) @ left.T).reshape(weights[1:].shape)
+        basis = np.hstack([nuisance, left])
+        if basis.shape[1] >= len(cells) - self.within * len(starts):
+            return None  # no residual is left to measure the noise by
+        order = np.lexsort((*common.T[::-1], levels))
+        return Fit(cells, people, levels, order, rows, weights, nuisance, basis)
+
+
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    """What is done to the rows of the design and of the data alike."""
+
+    starts: np.ndarray  # each person's first cell
+    spread: np.ndarray  # (cell,)
+    within: bool
+
+    def prepare(self, values: np.ndarray) -> np.ndarray:
+        if not self.within:
+            return values / self.spread[:, None]
+        sizes = np.diff(self.starts, append=len(values))
+        return values - np.repeat(np.add.reduceat(values, self.starts) / sizes[:, None], sizes, 0)
+
+
+def _decompose(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The singular value decomposition without what is rounding error beside entries near 1."""
+    left, singular, right = np.linalg.svd(matrix, full_matrices=False)
+    kept = singular**2 > RANK_TOLERANCE * len(matrix)
+    return left[:, kept], singular[kept], right[kept]
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A design on the cells that have data. Below, "cell" runs over those alone."""
+
+    cells: np.ndarray  # their positions in the design
+    people: np.ndarray
+    levels: np.ndarray
+    order: np.ndarray  # sorts them so that neighbours have like weights
+    rows: _Rows
+    weights: np.ndarray  # (level, place, cell): on residuals, a level's mean less the first's
+    nuisance: np.ndarray  # (cell, column), orthonormal: the model with no difference
+    basis: np.ndarray  # (cell, column), orthonormal: the whole model
+
+    def residuals(self, values: np.ndarray) -> np.ndarray:
+        """What the model with no difference leaves of ``values`` (the design's cell, point)."""
+        values = values[self.cells]
+        size = np.abs(values).max(axis=0)
+        result = self.rows.prepare(values)
+        result -= self.nuisance @ (self.nuisance.T @ result)
+        # A test is blind to scale, so what is flat must be exactly flat.
+        result[:, np.abs(result).max(axis=0) <= 10 * FLAT * size] = 0.0
+        return result
+
+    def errors(self, values: np.ndarray) -> np.ndarray:
+        """What the whole model leaves, with a mean square of 1 at each point that varies."""
+        result = self.residuals(values)
+        result -= self.basis @ (self.basis.T @ result)
+        size = np.sqrt(np.einsum("ip,ip->p", result, result) / len(result))
+        return result[:, size > 0] / size[size > 0]
+
+    def by_person(self, values: np.ndarray) -> np.ndarray:
+        """Add up each person's cells, along the first axis."""
+        is_single = len(self.rows.starts) == len(values)
+        return values if is_single else np.add.reduceat(values, self.rows.starts)
+
+
+@dataclass(frozen=True, eq=False)
+class Shuffle:
+    """A batch of resamples that all channels share, so that their tests keep their correlation."""
+
+    keys: np.ndarray  # (resample, person), uniform on (0, 1)
+    flips: bool  # whether people change sign; otherwise they trade places
+    _ranks: dict[bytes, np.ndarray] = field(default_factory=dict)
+
+    @classmethod
+    def draw(cls, design: Design, flips: bool, count: int, rng: np.random.Generator) -> Self:
+        """Draw ``count`` resamples."""
+        return cls(rng.random((count, design.people[-1] + 1)), flips)
+
+    def move(self, fit: Fit, weights: np.ndarray) -> np.ndarray:
+        """Resample (row, cell) to (row, resample, cell).
+
+        Fits that lack different people get nearly the same weights for those whom they share.
+        """
+        if self.flips:
+            return weights[:, None] * np.where(self.keys[:, fit.people] < 0.5, -1.0, 1.0)
+        key = fit.cells.tobytes()
+        if key not in self._ranks:
+            self._ranks.clear()  # only neighbouring channels are likely to ask for the same
+            self._ranks[key] = fit.order[self.keys[:, fit.people].argsort().argsort()]
+        return weights.take(self._ranks[key], axis=1)

@@ -1,0 +1,85 @@
+"""From resampled statistics to p-values and critical values that hold over all tests at once."""
+
+from functools import partial
+from math import ceil
+
+import numpy as np
+
+from ..resampling import RandomState, run_batched, spawn_seeds
+from ..threads import single_thread
+from .points import PointComparison
+
+_BATCH = 50
+_TRIAL_RESAMPLES = 100  # of each scheme, to choose between them
+TIE = 1e-9  # statistics this close, relatively, differ by rounding alone
+
+
+def resample_maxima(
+    comparison: PointComparison,
+    n_resamples: int,
+    *,
+    may_flip: bool = True,
+    random_state: RandomState = None,
+    n_jobs: int | None = None,
+    verbose: bool = False,
+) -> np.ndarray:
+    """The largest size of t in each (resample, family).
+
+    Permuting people is right if they are alike, however skewed. Flipping their signs is right if
+    they are symmetric, however unlike in variance. Far out in the tails each is too lenient where
+    the other is right, so the one that gives the larger maxima in a trial is used.
+    """
+    trial, main = spawn_seeds(random_state, 2)
+    flips = not comparison.design.is_permutable
+    if may_flip and not flips:
+        rng = np.random.default_rng(trial)
+        flips = _upper_mean(comparison, True, rng) > _upper_mean(comparison, False, rng)
+    return run_batched(
+        partial(comparison.resample, flips),
+        n_resamples,
+        _BATCH,
+        random_state=main,
+        n_jobs=n_jobs,
+        verbose=verbose,
+    )
+
+
+@single_thread()
+def _upper_mean(comparison: PointComparison, flips: bool, rng: np.random.Generator) -> float:
+    """The mean of the top quarter of the overall maxima."""
+    batches = [comparison.resample(flips, _BATCH, rng) for _ in range(_TRIAL_RESAMPLES // _BATCH)]
+    return float(np.sort(np.vstack(batches).max(axis=1))[-_TRIAL_RESAMPLES // 4 :].mean())
+
+
+def critical_rank(level: float, n_resamples: int) -> int:
+    """The rank, from the smallest, that a statistic must pass for p ≤ 1 − level."""
+    return ceil(level * (n_resamples + 1) - TIE)
+
+
+def critical_value(maxima: np.ndarray, level: float) -> float:
+    """What a statistic must exceed for its ``single_step`` p-value to be at most 1 − level."""
+    return float(np.sort(maxima)[critical_rank(level, len(maxima)) - 1] * (1 + TIE))
+
+
+def single_step(observed: np.ndarray, maxima: np.ndarray) -> np.ndarray:
+    """The p-value of each statistic against the resamples' overall ``maxima``."""
+    below = np.searchsorted(np.sort(maxima) * (1 + TIE), observed)
+    return np.where(np.isnan(observed), np.nan, 1 - below / (1 + len(maxima))).round(12)
+
+
+def step_down(observed: np.ndarray, resampled: np.ndarray, rescale: bool = True) -> np.ndarray:
+    """Westfall and Young's p-values, from statistics (test,) and joint resamples (resample, test).
+
+    With ``rescale``, each test is first put on the scale of its own resamples.
+    """
+    scaled = np.vstack([observed, resampled])
+    if rescale:
+        scaled -= scaled.mean(axis=0)
+        spread = scaled.std(axis=0)
+        scaled /= np.where(spread > 0, spread, 1.0)
+    rising = np.argsort(scaled[0])
+    largest = np.maximum.accumulate(scaled[:, rising], axis=1)
+    p_values = (largest >= scaled[0, rising] - TIE).mean(axis=0)
+    adjusted = np.empty(len(observed))
+    adjusted[rising] = np.maximum.accumulate(p_values[::-1])[::-1]
+    return adjusted

@@ -1,0 +1,134 @@
+"""A difference of means at every point, and the largest t statistic under resampling.
+
+With weights w, errors e of the whole model and leverages h, the estimate is Σ w y and its
+variance is Σ over people of (Σ w e)² / (1 − h). That is Welch's t for two groups and the paired t
+for two conditions, and it lets the variance differ from person to person.
+
+No resample needs its own errors. With Q the model's orthonormal basis and Ω the matrix for which
+the variance is e'Ωe, putting e = y − QQ'y gives
+
+    y'Ωy − (Q'y)'(G'y),   G = (2 − QQ') Ω Q,
+
+so a batch of resamples is two matrix products.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Self
+
+import numpy as np
+
+from .design import Design, Fit, Shuffle
+from .spread import fit_with_spread
+
+_CACHE_VALUES = 2**17  # of one product, so that it is still in the cache when it is used
+_FEWEST_POINTS = 64  # in one product; fewer would leave BLAS idle
+
+
+@dataclass(frozen=True, eq=False)
+class PointBlock:
+    """The points that the same cells were observed at. A *pair* is two levels at one place."""
+
+    fit: Fit
+    points: np.ndarray
+    residuals: np.ndarray  # (cell, point)
+    linear: np.ndarray  # (row, cell): w for each pair, then Q', then G' for each pair
+    squares: np.ndarray  # (pair, person): w² / (1 − h)
+    own: np.ndarray  # (pair, point): y'Ωy, which flipping people leaves as it is
+
+    @classmethod
+    def of(cls, fit: Fit, points: np.ndarray, values: np.ndarray) -> Self | None:
+        """None if some difference rests on one person, whose variance nothing tells."""
+        weights = np.vstack([later - first for first, later in combinations(fit.weights, 2)])
+        basis, residuals = fit.basis, fit.residuals(values)
+        owners = np.unique(fit.people, return_inverse=True)[1]
+        linear, squares, own = [weights, basis.T], [], []
+        for w in weights:
+            size, along = fit.by_person(w * w), fit.by_person(w[:, None] * basis)
+            counts = size > 1e-16 * size.max()
+            free = 1 - (along**2).sum(axis=1) / np.where(counts, size, np.inf)
+            if free.min() < 1e-8:
+                return None
+            spread_basis = (w / free[owners])[:, None] * along[owners]  # ΩQ
+            linear.append((2 * spread_basis - basis @ (basis.T @ spread_basis)).T)
+            squares.append(size / free)
+            own.append((1 / free) @ fit.by_person(w[:, None] * residuals) ** 2)
+        return cls(fit, points, residuals, np.vstack(linear), np.array(squares), np.array(own))
+
+    def observed(self) -> tuple[np.ndarray, np.ndarray]:
+        """The estimates and their standard errors, each (pair, point)."""
+        estimate, variance = self._moments(self.linear @ self.residuals, self.own)
+        return estimate, np.sqrt(variance)
+
+    def resample(self, shuffle: Shuffle) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For a few points at a time: those, and the largest t² of any pair (resample, point)."""
+        linear = shuffle.move(self.fit, self.linear)
+        squares = None if shuffle.flips else shuffle.move(self.fit, self.squares)
+        step = max(_FEWEST_POINTS, _CACHE_VALUES // (len(linear) * len(shuffle.keys)))
+        for start in range(0, len(self.points), step):
+            part = slice(start, start + step)
+            y = self.residuals[:, part]
+            own = self.own[:, None, part] if squares is None else _product(squares, y * y)
+            estimate, variance = self._moments(_product(linear, y), own)
+            yield self.points[part], (estimate * estimate / variance).max(axis=0)
+
+    def _moments(self, sums: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        n_pairs, n_columns = len(self.squares), self.fit.basis.shape[1]
+        estimate, fitted, rest = np.split(sums, [n_pairs, n_pairs + n_columns])
+        variance = own - np.einsum("k...,ak...->a...", fitted, rest.reshape(-1, *fitted.shape))
+        # Rounding must not make it negative, and at a flat point t is 0.
+        return estimate, np.maximum(variance, 1e-12 * own + np.finfo(float).tiny, out=variance)
+
+
+def _product(stacked: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    return (stacked.reshape(-1, len(matrix)) @ matrix).reshape(*stacked.shape[:-1], -1)
+
+
+@dataclass(frozen=True, eq=False)
+class PointComparison:
+    """All the points that can be tested, in families (such as channels) of equal length."""
+
+    design: Design
+    blocks: list[PointBlock]
+    shape: tuple[int, int]  # (family, point)
+
+    @classmethod
+    def of(cls, design: Design, values: np.ndarray, match_spread: bool = True) -> Self:
+        """From (cell, family, point), with NaN where a cell was not observed."""
+        flat, blocks = values.reshape(len(values), -1), []
+        for seen, points in _patterns(~np.isnan(flat)):
+            part = flat if len(points) == flat.shape[1] else flat[:, points]
+            if (fit := design.fit(seen)) is not None:
+                fit = fit_with_spread(design, fit, part) if match_spread else fit
+                blocks.append(PointBlock.of(fit, points, part))
+        return cls(design, [b for b in blocks if b is not None], (values.shape[1], values.shape[2]))
+
+    def largest(self) -> np.ndarray:
+        """The size of t at each (family, point), for the pair where it is largest; else NaN."""
+        result = np.full(self.shape, np.nan)
+        for block in self.blocks:
+            result.flat[block.points] = np.abs(np.divide(*block.observed())).max(axis=0)
+        return result
+
+    def resample(self, flips: bool, count: int, rng: np.random.Generator) -> np.ndarray:
+        """The largest size of t in each (resample, family)."""
+        shuffle = Shuffle.draw(self.design, flips, count, rng)
+        result = np.zeros((count, self.shape[0]))
+        for block in self.blocks:
+            for points, squares in block.resample(shuffle):
+                families = points // self.shape[1]
+                starts = np.flatnonzero(np.diff(families, prepend=-1))
+                at = families[starts]
+                result[:, at] = np.maximum(result[:, at], np.maximum.reduceat(squares, starts, 1))
+        return np.sqrt(result)
+
+
+def _patterns(seen: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Each distinct column of ``seen``, and the positions that have it."""
+    if seen.all():
+        yield seen[:, 0], np.arange(seen.shape[1])
+        return
+    _, kinds, counts = np.unique(np.packbits(seen, 0), False, True, True, axis=1)
+    for points in np.split(np.argsort(kinds.ravel(), kind="stable"), np.cumsum(counts)[:-1]):
+        yield seen[:, points[0]], points
