@@ -25,12 +25,13 @@ class Census:
         mean = np.where(self.count > 0, self.mean + share * gap, other.mean)
         return Census(count, mean, self.scatter + other.scatter + self.count * share * gap**2)
 
+    def of_group(self, code: int) -> "Census":
+        """The same for one group alone."""
+        return Census(*(part[code : code + 1] for part in (self.count, self.mean, self.scatter)))
+
     def pooled(self) -> "Census":
         """The same with all groups as one."""
-        groups = [
-            Census(*(part[g : g + 1] for part in (self.count, self.mean, self.scatter)))
-            for g in range(len(self.count))
-        ]
+        groups = [self.of_group(code) for code in range(len(self.count))]
         return sum(groups[1:], groups[0])
 
 

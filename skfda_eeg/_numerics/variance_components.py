@@ -42,6 +42,17 @@ class Statistics:
             counts=self.counts[rows],
         )
 
+    def by_repeat(self) -> "Statistics":
+        """Take every repeat as a subject. Only the totals of squares and counts stay exact."""
+        n_repeats, size = self.projections.shape[1:]
+        return replace(
+            self,
+            pattern=self.pattern.reshape(-1, 1),
+            projections=self.projections.reshape(-1, 1, size),
+            squares=np.repeat(self.squares / n_repeats, n_repeats),
+            counts=np.repeat(self.counts / n_repeats, n_repeats),
+        )
+
     def of_components(self, kept: np.ndarray) -> "Statistics":
         """Return the statistics of these components, given with the between-subject ones first."""
         return replace(
@@ -148,7 +159,9 @@ class _Point:
         return float(self.log_likelihoods.sum())
 
 
-def _evaluate(statistics: Statistics, batches: list[_Batch], variances: np.ndarray) -> _Point:
+def _evaluate(
+    statistics: Statistics, batches: list[_Batch], variances: np.ndarray, derivatives: bool = True
+) -> _Point:
     noise, split, size = variances[-1], statistics.n_between, len(variances) - 1
     ratio = variances[:-1] / noise
     top, low = slice(0, split), slice(split, size)
@@ -177,6 +190,8 @@ def _evaluate(statistics: Statistics, batches: list[_Batch], variances: np.ndarr
         )
         quadratic[batch.rows] -= (between * pooled[..., 0]) @ ratio[top]
         quadratic[batch.rows] -= (alone * projection[..., low]).sum(axis=1) @ ratio[low]
+        if not derivatives:
+            continue
         energy[top] += (between**2).sum(axis=0)
         energy[low] += (within**2).sum(axis=(0, 1))
 
@@ -206,8 +221,8 @@ def log_likelihoods(
     statistics: Statistics, variances: np.ndarray, noise_variance: float
 ) -> np.ndarray:
     """Return each subject's Gaussian log-likelihood."""
-    batches = list(_batches(statistics))
-    return _evaluate(statistics, batches, np.append(variances, noise_variance)).log_likelihoods
+    batches, variances = list(_batches(statistics)), np.append(variances, noise_variance)
+    return _evaluate(statistics, batches, variances, derivatives=False).log_likelihoods
 
 
 def _minorise_maximise(point: _Point, least: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import Any
 from .._data import Layout
 from .._numerics.hybrid.marginals import MARGINS
 from ._hybrid_base import HybridModel
-from ._hybrid_fit import HybridFit
+from ._hybrid_fit import Cohort
 
 __all__ = ["HybridPCA"]
 
@@ -37,10 +37,17 @@ class HybridPCA(HybridModel):
         Also fit each group in ``y``.
     n_basis, n_trial_basis : int, optional
         Splines along the curve and the trials, for means and covariances. By default two for
-        every three points, from 10 to 35.
+        every three points, from 10 to 35; the covariance along the curve gets up to 140 if it has
+        finer detail.
     grid, trial_grid : array-like, optional
         Positions along the curve and the trials, where ``X`` has no coordinates. By default
         evenly spaced on [0, 1].
+    method : {"auto", "paper"}, default="auto"
+        ``"paper"`` counts all that smoothing leaves on the covariances' diagonals as white noise,
+        variation from trial to trial included, and predicts a lost channel from the products
+        alone. Both go wrong on real EEG.
+    scoring : {"penalised", "likelihood"}, default="penalised"
+        What :meth:`score` measures.
 
     Attributes
     ----------
@@ -54,7 +61,8 @@ class HybridPCA(HybridModel):
         Under ``"channel"``, ``"trial"`` and ``"curve"``: ``components`` (count, length), which are
         :math:`v`, :math:`\psi` and :math:`\phi`, and their marginal ``variances``.
     marginal_variance_ratio_ : dict of ndarray
-        Each of those components' share of its marginal covariance.
+        Each of those components' share of its marginal covariance. Along the trials that includes
+        ``trial_to_trial_variance_``, which has no components.
     component_index_ : ndarray of shape (n_components, n_margins)
         The marginal components behind each column of scores, in the order of ``marginals_``.
     explained_variance_ : ndarray of shape (n_components,)
@@ -66,7 +74,10 @@ class HybridPCA(HybridModel):
     noise_variance_ : float
         The variance at each point that the kept products leave unexplained.
     white_noise_variance_ : float
-        What was taken off the diagonals of the marginal covariances.
+        The part of it that is independent from point to point, and from trial to trial.
+    trial_to_trial_variance_ : float
+        The variance at each point that is independent between trials, but is not white noise.
+        Zero with fewer than five trials, which are not smoothed.
     log_likelihood_path_ : ndarray
         The log-likelihood at the start and after each update of the variances.
     levels_ : dict
@@ -113,6 +124,8 @@ class HybridPCA(HybridModel):
         n_trial_basis: int | None = None,
         grid: Any = None,
         trial_grid: Any = None,
+        method: str = "auto",
+        scoring: str = "penalised",
     ) -> None:
         self.n_components = n_components
         self.product_variance = product_variance
@@ -121,9 +134,12 @@ class HybridPCA(HybridModel):
         self.n_trial_basis = n_trial_basis
         self.grid = grid
         self.trial_grid = trial_grid
+        self.method = method
+        self.scoring = scoring
 
-    def _store_own(self, fit: HybridFit) -> None:
-        (level,) = fit.levels
+    def _store_own(self, cohort: Cohort) -> None:
+        level = self.levels_["between"]
+        self.trial_to_trial_variance_ = cohort.marginals.trial_noise
         self.marginals_ = level.marginals
         self.marginal_variance_ratio_ = level.marginal_variance_ratio
         self.component_index_ = level.component_index

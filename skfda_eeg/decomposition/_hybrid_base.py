@@ -1,24 +1,31 @@
 """What the two hybrid estimators share: their parameters, fit and uses of the fitted model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Mapping, Sequence
 from copy import copy
-from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import xarray as xr
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import ScoreTransformer
-from .._checks import check_count, check_flag, check_n_components, check_number
-from .._data import Axes, Data, Layout, encode_groups, read_input, read_scores
+from .._checks import check_choice, check_count, check_flag, check_n_components, check_number
+from .._data import Axes, Data, Layout, encode_groups, read_input, read_scores, take_census
 from .._data.margins import cell_shape, margin_grids
+from .._numerics.covariance import MIN_SMOOTHED_POINTS
+from .._numerics.hybrid.lost_channels import ChannelPredictor
 from .._numerics.hybrid.marginals import MARGINS
 from .._numerics.hybrid.product_model import ProductModel
 from .._numerics.hybrid.products import ProductBasis
 from .._numerics.threads import single_thread
-from ._hybrid_fit import HybridFit, ProductLevel, fit_hybrid
+from ._hybrid_fit import Cohort, ProductLevel, check_size, one_pass
+from ._hybrid_results import hybrid_results
+from ._hybrid_slices import compare_slices
+
+# In `score`, a product must hold this many times the variance of an average direction.
+_PRICE = 2.0
 
 
 class HybridModel(ScoreTransformer, ABC):
@@ -33,6 +40,11 @@ class HybridModel(ScoreTransformer, ABC):
     by_group: bool
     n_basis: int | None
     n_trial_basis: int | None = None
+    method: str
+    scoring: str
+    _methods: ClassVar[tuple[str, ...]] = ("auto", "paper")
+    _parameters_of_old_models: ClassVar[dict[str, Any]] = {"scoring": "likelihood"}
+    _channels: ChannelPredictor | None = None
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -55,44 +67,60 @@ class HybridModel(ScoreTransformer, ABC):
         """
         self.check_parameters()
         data = self._read_training(X, self.layout, min_subjects=2)
-        labels, codes = [], None
-        if self.by_group:
-            found, codes = encode_groups(y, data.rows, min_size=2)
-            labels = found.tolist()
         grids = margin_grids(data.axes, self.n_basis, self.n_trial_basis)
-        with single_thread():
-            pooled, *groups = fit_hybrid(
-                data, grids, self.n_components, self.product_variance, labels, codes
-            )
+        everyone = Cohort("X", np.ones(data.n_subjects, bool), data.axes, grids, self.method)
+        groups, codes = {}, None
+        if self.by_group:
+            labels, codes = encode_groups(y, data.rows, min_size=2)
+            groups = {
+                label: Cohort(f"group {label!r}", codes == code, data.axes, grids, self.method)
+                for code, label in enumerate(labels.tolist())
+            }
+        cohorts = [everyone, *groups.values()]
 
-        if hasattr(self, "groups_"):
-            del self.groups_
-        self._store(pooled, pooled.mean.mean(axis=(0, 1)))
+        with single_thread():
+            # 1. The mean and its shifts.
+            census = take_census(data, codes)
+            everyone.estimate_mean(census.pooled())
+            for code, group in enumerate(groups.values()):
+                group.estimate_mean(census.of_group(code))
+            # 2 and 3. The marginal covariances and their components.
+            for cohort, sums, by_subject in one_pass(data, cohorts, Cohort.marginal_sums):
+                cohort.estimate_components(sums, by_subject, self.n_components)
+            check_size(cohorts)
+            # 4. The variances of the components' products.
+            for cohort, pairs, statistics in one_pass(data, cohorts, Cohort.projections):
+                cohort.estimate_variances(pairs, statistics, self.product_variance)
+
+        self.__dict__.pop("groups_", None)
+        self._store(everyone, everyone.mean.mean(axis=(0, 1)))
         if groups:
-            overall = np.mean([group.mean for group in groups], axis=(0, 1, 2))
+            overall = np.mean([group.mean for group in groups.values()], axis=(0, 1, 2))
             self.groups_ = {
                 label: copy(self).set_params(by_group=False)._store(group, overall)
-                for label, group in zip(labels, groups, strict=True)
+                for label, group in groups.items()
             }
         return self
 
-    def _store(self, fit: HybridFit, overall: np.ndarray) -> Self:
+    def _store(self, cohort: Cohort, overall: np.ndarray) -> Self:
         ordered = [axis.size for axis in self.axes_.present if axis.role in MARGINS[1:]]
-        self.mean_ = fit.mean.reshape(self.axes_.shape)
+        self.mean_ = cohort.mean.reshape(self.axes_.shape)
         self.overall_mean_ = overall.reshape(ordered)
         self.shifts_ = self.mean_ - self.overall_mean_
-        self.levels_ = dict(zip(("between", "within"), fit.levels, strict=False))
-        self.explained_variance_ = fit.levels[0].variances
-        self.explained_variance_ratio_ = fit.levels[0].variance_ratio
+        names = ("between", "within")[: cohort.n_levels]
+        self.levels_ = {name: cohort.describe_level(depth) for depth, name in enumerate(names)}
+        self.explained_variance_ = self.levels_["between"].variances
+        self.explained_variance_ratio_ = self.levels_["between"].variance_ratio
         self.n_components_ = len(self.explained_variance_)
-        self.noise_variance_ = fit.noise_variance
-        self.white_noise_variance_ = fit.white_noise_variance
-        self.log_likelihood_path_ = fit.log_likelihood_path
-        self._store_own(fit)
+        self.noise_variance_ = cohort.products.noise_variance
+        self.white_noise_variance_ = cohort.marginals.white_noise
+        self.log_likelihood_path_ = cohort.products.log_likelihood_path
+        self._channels = cohort.channels
+        self._store_own(cohort)
         return self
 
     @abstractmethod
-    def _store_own(self, fit: HybridFit) -> None:
+    def _store_own(self, cohort: Cohort) -> None:
         """Set the attributes that only this estimator has."""
 
     def transform(self, X: Any) -> np.ndarray:
@@ -107,8 +135,7 @@ class HybridModel(ScoreTransformer, ABC):
         ndarray of shape (subject, n_components)
             Best linear predictions, in order of decreasing variance.
         """
-        data, scores = self._by_block(X, ProductModel.scores)
-        return data.stack_blocks(scores)[0]
+        return self._read(X).stack_blocks(self.product_model().scores)
 
     def inverse_transform(self, scores: Any) -> np.ndarray:
         """Add to the mean the subject-level deviations that scores describe.
@@ -129,6 +156,8 @@ class HybridModel(ScoreTransformer, ABC):
     def reconstruct(self, X: Any) -> Any:
         """Denoise ``X`` and fill its gaps, with the mean and the deviations of every level.
 
+        Where a channel is missing and others are not, it is predicted by regression on those.
+
         Parameters
         ----------
         X : array-like or DataArray of shape (subject, ...)
@@ -138,12 +167,18 @@ class HybridModel(ScoreTransformer, ABC):
         ndarray or DataArray
             Shaped and labelled like ``X``, and lazy if that is.
         """
-        data, fitted = self._by_block(X, ProductModel.reconstruct)
+        data, fitted = self._read(X), self.product_model().reconstruct
         shape = data.axes.full_shape
         return data.wrap(data.apply(lambda block: fitted(block).reshape(-1, *shape), shape))
 
     def score(self, X: Any, y: Any = None) -> float:
-        """Average the subjects' Gaussian log-likelihoods; higher is better.
+        """Measure the fit to held-out subjects against the model's size; higher is better.
+
+        This is the share of the squared deviations from ``mean_`` that the products reproduce,
+        less twice the number of a subject's scores over the number of its values. So a product
+        adds to it only if it holds twice the variance of an average direction, and
+        ``GridSearchCV`` finds a largest score. With ``scoring="likelihood"`` it is the mean of
+        :meth:`score_samples`, which on real EEG rises with every component.
 
         Parameters
         ----------
@@ -154,13 +189,82 @@ class HybridModel(ScoreTransformer, ABC):
         -------
         float
         """
-        data, log_likelihoods = self._by_block(X, ProductModel.log_likelihoods)
-        return float(data.stack_blocks(log_likelihoods).mean())
+        self.check_parameters()
+        if self.scoring == "likelihood":
+            return float(self.score_samples(X).mean())
+        data, model = self._read(X), self.product_model()
+        missed, total = data.sum_blocks(model.squares)
+        n_scores = len(model.levels[0]) + len(model.mean) * sum(map(len, model.levels[1:]))
+        return float((1 - missed / total if total else 0.0) - _PRICE * n_scores / model.mean.size)
+
+    def score_samples(self, X: Any) -> np.ndarray:
+        """Compute each subject's Gaussian log-likelihood.
+
+        Parameters
+        ----------
+        X : array-like or DataArray of shape (subject, ...)
+
+        Returns
+        -------
+        ndarray of shape (subject,)
+        """
+        return self._read(X).stack_blocks(self.product_model().log_likelihoods)
+
+    def slice_components(
+        self,
+        X: Any,
+        along: str = "curve",
+        slices: Sequence[Mapping[str, Any]] | None = None,
+        level: str = "between",
+    ) -> xr.Dataset:
+        """Decompose the covariance along one axis within single slices of the others.
+
+        Under weak separability every slice has the model's components, perhaps in another order.
+        Under strong separability their variances are in the same proportions too.
+
+        Parameters
+        ----------
+        X : array-like or DataArray of shape (subject, ...)
+            The subjects that the model was fitted to.
+        along : {"curve", "trial", "channel"}, default="curve"
+        slices : sequence of dict, optional
+            Each fixes one or both of the other axes, as ``{"channel": "Cz", "trial": 40}`` does,
+            with the nearest point of a grid. An axis left out is pooled. By default four slices
+            are spread along one axis.
+        level : {"between", "within"}, default="between"
+
+        Returns
+        -------
+        Dataset
+            Along ``slice``, whose first entry is the marginal covariance: ``components``, NaN
+            where a slice has fewer; their ``variance_ratio``; and ``similarity``, the cosine
+            between the slice's covariance and the marginal one, which is 1 if they differ only
+            by a factor.
+        """
+        return compare_slices(self, self._read(X), along, slices, level)
+
+    def results(self) -> xr.Dataset:
+        """Collect what was fitted, under the input's own dimension names, labels and units.
+
+        Returns
+        -------
+        Dataset
+            ``mean``, ``overall_mean``, ``shifts``, the noise variances and, with groups,
+            ``group_mean``. For each axis, such as ``freq``: ``freq_components``,
+            ``freq_variance`` and ``freq_variance_ratio``. For the products: ``variance``,
+            ``variance_ratio``, and ``freq_index``, the component that each multiplies. All of
+            these share the dimension ``component``, and are NaN beyond their own count. With two
+            levels their names start with ``between_`` or ``within_``, and ``icc`` is added.
+        """
+        check_is_fitted(self, "levels_")
+        return hybrid_results(self, self._data_units)
 
     def check_parameters(self) -> None:
         """Raise for a parameter that no data could make valid."""
         check_n_components(self.n_components)
         check_flag("by_group", self.by_group)
+        check_choice("method", self.method, self._methods)
+        check_choice("scoring", self.scoring, ("penalised", "likelihood"))
         check_number("product_variance", self.product_variance, 0, 1, closed="right")
         for name in ("n_basis", "n_trial_basis"):
             if getattr(self, name) is not None:
@@ -184,13 +288,25 @@ class HybridModel(ScoreTransformer, ABC):
             levels.append(
                 ProductBasis(tuple(found.get(r, np.ones((1, 1))) for r in MARGINS), index)
             )
+        others = [level.other_variances for level in self.levels_.values()]
         return ProductModel(
             self.mean_.reshape(cell_shape(self.axes_)),
             tuple(levels),
             np.concatenate([level.variances for level in self.levels_.values()]),
             self.noise_variance_,
+            None if others[0] is None else np.hstack(others),  # type: ignore[arg-type]
+            self._channels,
         )
 
-    def _by_block(self, X: Any, method: Callable[..., Any]) -> tuple[Data, Callable[..., Any]]:
-        data = read_input(self, X, self.layout, training=False)
-        return data, partial(method, self.product_model())
+    def _read(self, X: Any) -> Data:
+        return read_input(self, X, self.layout, training=False)
+
+    def _upgrade(self, version: int) -> str | None:
+        axes, reasons = self.axes_, []
+        if len(self.levels_) > 1:
+            reasons.append("on real EEG its variances and scores are inflated, and icc_ is too low")
+        if "trial" in axes and axes["trial"].size >= MIN_SMOOTHED_POINTS:
+            reasons.append("it takes variation from trial to trial for white noise")
+        if axes["channel"].size > 1:
+            reasons.append("reconstruct predicts a lost channel poorly")
+        return "; ".join(reasons) + "." if reasons else None

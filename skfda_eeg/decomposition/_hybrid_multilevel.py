@@ -1,5 +1,6 @@
 """Multilevel hybrid principal components analysis."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,8 @@ import xarray as xr
 
 from .._checks import check_choice
 from .._data import Layout
-from .._numerics.hybrid.product_model import ProductModel
 from ._hybrid_base import HybridModel
-from ._hybrid_fit import HybridFit
+from ._hybrid_fit import Cohort
 
 __all__ = ["MultilevelHybridPCA"]
 
@@ -46,10 +46,19 @@ class MultilevelHybridPCA(HybridModel):
     by_group : bool, default=False
         Also fit each group in ``y``.
     n_basis : int, optional
-        Splines along the curve. By default two for every three points, from 10 to 35.
+        Splines along the curve. By default two for every three points, from 10 to 35; the
+        covariances get up to 140 if they have finer detail.
     grid : array-like, optional
         Positions along the curve, where ``X`` has no coordinate. By default evenly spaced
         on [0, 1].
+    method : {"auto", "moments", "paper"}, default="auto"
+        ``"moments"`` splits the variance along each product into what a subject's repeats share
+        and what they do not, and assumes nothing more. ``"paper"`` maximises the likelihood of
+        the model above, which is more precise if that is true, but inflates variances and scores
+        on real EEG. ``"auto"`` uses the likelihood only if the levels have distinct components
+        and leave white noise. ``"paper"`` also has the effects that :class:`HybridPCA` describes.
+    scoring : {"penalised", "likelihood"}, default="penalised"
+        What :meth:`score` measures.
 
     Attributes
     ----------
@@ -67,11 +76,14 @@ class MultilevelHybridPCA(HybridModel):
     levels_ : dict
         The same records, under ``"between"`` and ``"within"``.
     icc_ : float
-        The functional intraclass correlation: the between-subject share of the variance of all
-        products of both levels, whatever ``product_variance`` is. NaN without a repeat axis.
+        The functional intraclass correlation: the between-subject share of the variance that is
+        not white noise. It is ``moment_icc_`` or, if the likelihood was used, the share among
+        all products of both levels, whatever ``product_variance`` is. NaN without a repeat axis.
     moment_icc_ : float
-        The same share, straight from the products of different repeats. It varies more than
-        ``icc_``, but needs neither weak separability nor enough components.
+        That share straight from the inner products of different repeats, which needs neither
+        weak separability nor enough components.
+    variance_method_ : {"moments", "likelihood"}
+        Where the variances, the scores and ``icc_`` come from.
     explained_variance_ : ndarray of shape (n_components,)
         The variances of the subject-level scores.
     explained_variance_ratio_ : ndarray of shape (n_components,)
@@ -81,9 +93,10 @@ class MultilevelHybridPCA(HybridModel):
     noise_variance_ : float
         The variance at each point that the kept products leave unexplained.
     white_noise_variance_ : float
-        What was taken off the diagonals of the marginal covariances.
+        The part of it that is independent from point to point along the curve.
     log_likelihood_path_ : ndarray
-        The log-likelihood at the start and after each update of the variances.
+        The log-likelihood at the start and after each update of the variances; a single value
+        if they are from moments.
     groups_ : dict of MultilevelHybridPCA
         With ``by_group=True``, a fitted model for each label. All else ignores ``y``.
     axes_ : mapping
@@ -115,6 +128,7 @@ class MultilevelHybridPCA(HybridModel):
     """
 
     layout = Layout(_ROLES, (("curve",), ("repeat", "curve"), _ROLES))
+    _methods = ("auto", "moments", "paper")
 
     def __init__(
         self,
@@ -124,18 +138,29 @@ class MultilevelHybridPCA(HybridModel):
         *,
         n_basis: int | None = None,
         grid: Any = None,
+        method: str = "auto",
+        scoring: str = "penalised",
     ) -> None:
         self.n_components = n_components
         self.product_variance = product_variance
         self.by_group = by_group
         self.n_basis = n_basis
         self.grid = grid
+        self.method = method
+        self.scoring = scoring
 
-    def _store_own(self, fit: HybridFit) -> None:
+    def _store_own(self, cohort: Cohort) -> None:
         self.between_, self.within_ = self.levels_["between"], self.levels_.get("within")
-        self.moment_icc_ = fit.moment_icc
-        total = sum(fit.level_variances)
-        self.icc_ = fit.level_variances[0] / total if self.within_ and total else float("nan")
+        self.icc_ = self.moment_icc_ = cohort.moment_icc
+        by_moments = cohort.products.other_variances is not None
+        self.variance_method_ = "moments" if by_moments else "likelihood"
+        if self.within_ and not by_moments:
+            between, within = cohort.products.level_totals
+            self.icc_ = between / (between + within) if between + within else float("nan")
+
+    def _upgrade(self, version: int) -> str | None:
+        self.variance_method_ = "likelihood"
+        return super()._upgrade(version)
 
     def level_scores(self, X: Any, level: str = "between") -> xr.DataArray:
         """Predict the scores of one level.
@@ -153,11 +178,10 @@ class MultilevelHybridPCA(HybridModel):
             has scores of zero, their expectation.
         """
         check_choice("level", level, list(_LEVELS))
-        data, scores = self._by_block(X, ProductModel.scores)
-        depth = _LEVELS[level]
+        data, depth = self._read(X), _LEVELS[level]
         if depth >= len(self.levels_):
             raise ValueError("The model was fitted without a repeat axis, so it has one level.")
-        values = data.stack_blocks(scores)[depth]
+        values = data.stack_blocks(partial(self.product_model().scores, depth=depth))
         coords: dict[str, Any] = {"component": np.arange(values.shape[-1])}
         axes = (data.subjects, data.axes["repeat"])[: depth + 1]
         for axis in axes:

@@ -6,6 +6,8 @@ from ._envelopes import area_ratios as area_ratios
 from ._envelopes import covariance_depth as covariance_depth
 from ._envelopes import posterior_envelope as posterior_envelope
 from ._icc import icc_interval as icc_interval
+from ._icc_test import ICCTestResult as ICCTestResult
+from ._icc_test import icc_test as icc_test
 from ._loo import LeaveOneOut as LeaveOneOut
 from ._loo import compare_loo as compare_loo
 from ._loo import log_density_scorer as log_density_scorer

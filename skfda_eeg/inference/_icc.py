@@ -1,17 +1,17 @@
 """A confidence interval for the functional intraclass correlation."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
 
-from .._checks import check_count, check_level
-from .._data import read_input, take_rows
+from .._checks import check_count, check_flag, check_level
+from .._data import Rows, read_input, take_people
 from .._messages import silenced, warn
 from .._numerics.hybrid.reliability import arcsine_limits, moment_icc, repeat_moments
-from .._numerics.resampling import RandomState, run_seeded
+from .._numerics.resampling import RandomState, run_batched, run_seeded
+from .._steps import find_template
 from ..decomposition import MultilevelHybridPCA
 from ._groups import for_each_group
 
@@ -34,21 +34,22 @@ def icc_interval(
     random_state: RandomState = None,
     verbose: bool = False,
 ) -> Any:
-    """Bootstrap subjects for a confidence interval of the intraclass correlation.
+    """Bootstrap people for a confidence interval of the intraclass correlation.
 
     A ``MultiDimFPCA`` is fitted again to each resample, and the interval is Student's, with
     the bootstrap's bias and standard error on the scale of arcsin √ρ; percentiles cover too
     little. For a ``MultilevelHybridPCA`` one fit is enough: the interval is the studentised
     bootstrap of ``moment_icc_``, from the inner products of each subject's repeats. It needs no
-    weak separability, and is widened to hold ``icc_`` if it does not already.
+    weak separability, and is widened to hold ``icc_`` if it does not already. Rows with the
+    same ``subject`` label are one person, and are drawn together.
 
     Parameters
     ----------
-    model : MultilevelHybridPCA or MultiDimFPCA
+    model : MultilevelHybridPCA or MultiDimFPCA, or a Pipeline that ends in one
         A template, which is cloned.
     X : array-like or DataArray of shape (subject, ...)
         As for the model's ``fit``.
-    y : array-like of shape (subject,), optional
+    y : array-like of shape (subject,) or str, optional
         Groups, each of which then gets its own interval. Without them, a difference between the
         groups' means counts as variation between subjects.
     level : float, default=0.95
@@ -57,7 +58,8 @@ def icc_interval(
     n_resamples : int, default=999
         Where each one is a fit, 200 may have to do.
     refit : bool, default=False
-        Use percentiles of refits for a ``MultilevelHybridPCA`` too, as its authors do.
+        Fit a ``MultilevelHybridPCA`` again to each resample too. If it has ``method="paper"``
+        the limits are then its authors' percentiles, which cover too little on real EEG.
     n_jobs : int, optional
         Workers for the resamples. The result does not depend on it.
     random_state : int or numpy.random.Generator, optional
@@ -68,6 +70,10 @@ def icc_interval(
     -------
     low, high : float, or ndarray of shape (trial,)
         Given ``y``, a dict of such pairs by group.
+
+    See Also
+    --------
+    icc_test : Whether groups differ in this correlation.
 
     Examples
     --------
@@ -81,77 +87,109 @@ def icc_interval(
     """
     check_level(level)
     check_count("n_resamples", n_resamples, 2)
-    if not hasattr(model, "level_scores"):
-        raise TypeError(f"model must be a MultilevelHybridPCA or a MultiDimFPCA; got {model!r}.")
-    is_hybrid = isinstance(model, MultilevelHybridPCA)
+    check_flag("by_trial", by_trial)
+    check_flag("refit", refit)
+    template, X = find_template(model, X, "MultilevelHybridPCA", "MultiDimFPCA")
+    template.set_params(by_group=False)
+    is_hybrid = isinstance(template, MultilevelHybridPCA)
     if by_trial and is_hybrid:
         raise ValueError("by_trial=True needs a MultiDimFPCA; this model has no trial axis.")
-    template = clone(model).set_params(by_group=False)
     tails = np.array([1 - level, 1 + level]) / 2
 
     def interval(X: Any, seed: RandomState) -> tuple[Any, Any]:
-        fitted = clone(template).fit(X)
-        if len(fitted.levels_) < 2:
-            raise ValueError(
-                f"X has no {'repeat' if is_hybrid else 'channel'} axis, so the model has one "
-                "level and no intraclass correlation."
-            )
-        run = partial(run_seeded, random_state=seed, n_jobs=n_jobs, verbose=verbose)
+        fitted = fit_two_levels(template, X)
+        options: dict[str, Any] = {"random_state": seed, "n_jobs": n_jobs, "verbose": verbose}
+
+        def refits(measure: Any) -> np.ndarray:
+            task = partial(_refit, template, X, measure)
+            return _successes(run_seeded(task, n_resamples, **options))
+
         low: Any
         high: Any
-        if is_hybrid and not refit:
-            low, high = _studentised_limits(fitted, X, tails, n_resamples, run)
+        if not is_hybrid:
+            share = partial(_attribute, "icc_by_trial_" if by_trial else "icc_")
+            n_people = Rows.of(X).people.count
+            low, high = arcsine_limits(share(fitted, X), refits(share), n_people, tails[1])
+        elif refit and template.method == "paper":
+            low, high = _percentiles(refits(partial(_attribute, "icc_")), tails)
         else:
-            name = "icc_by_trial_" if by_trial else "icc_"
-            draws = _successes(run(partial(_refit, template, X, name), n_resamples))
-            if is_hybrid:  # the (B + 1)p-th in order
-                low, high = np.nanquantile(draws, tails, method="weibull")
-            else:
-                low, high = arcsine_limits(getattr(fitted, name), draws, len(X), tails[1])
+            moments, noise = paired_moments(fitted, X)[1], fitted.white_noise_variance_
+            draws = (
+                refits(_icc_with_error)
+                if refit
+                else run_batched(partial(_resample, moments, noise), n_resamples, _BATCH, **options)
+            )
+            low, high = _studentised_limits(*moment_icc(moments, noise), draws, tails)
+            low, high = np.fmin(low, fitted.icc_), np.fmax(high, fitted.icc_)
         return (low, high) if by_trial else (float(low), float(high))
 
     return for_each_group(interval, X, y, random_state)
 
 
-def _studentised_limits(
-    fitted: MultilevelHybridPCA,
-    X: Any,
-    tails: np.ndarray,
-    n_resamples: int,
-    run: Callable[..., list[np.ndarray]],
-) -> tuple[float, float]:
-    data = read_input(fitted, X, fitted.layout, training=False)
-    mean, noise = fitted.mean_.reshape(data.axes.full_shape), fitted.white_noise_variance_
-    weights = np.outer(data.axes["channel"].weights, data.axes["curve"].weights)
-    moments = data.stack_blocks(lambda block: repeat_moments(block - mean, weights))
-    moments = moments[moments[:, 2] > 0]
-    if len(moments) < _FEWEST_PAIRED:
+def fit_two_levels(template: Any, X: Any) -> Any:
+    """Fit a clone, and raise unless it has an intraclass correlation."""
+    fitted = clone(template).fit(X)
+    if len(fitted.levels_) < 2:
+        role = "repeat" if isinstance(template, MultilevelHybridPCA) else "channel"
         raise ValueError(
-            f"Only {len(moments)} subject(s) are seen twice, and an interval needs at least "
-            f"{_FEWEST_PAIRED}."
+            f"X has no {role} axis, so the model has one level and no intraclass correlation."
         )
-    batches = run(partial(_resample, moments, noise), -(-n_resamples // _BATCH), prefer="threads")
-    estimates, errors = np.concatenate(batches, axis=1)[:, :n_resamples]
-    estimate, error = moment_icc(moments, noise)
+    return fitted
+
+
+def paired_moments(
+    fitted: MultilevelHybridPCA, X: Any, fewest: int = _FEWEST_PAIRED
+) -> tuple[np.ndarray, np.ndarray]:
+    """The first rows of the people who are seen twice, and the sums of their ``repeat_moments``."""
+    data = read_input(fitted, X, fitted.layout, training=False)
+    mean = fitted.mean_.reshape(data.axes.full_shape)
+    weights = np.outer(data.axes["channel"].weights, data.axes["curve"].weights)
+    moments = data.people.sum(data.stack_blocks(lambda b: repeat_moments(b - mean, weights)))
+    paired = moments[:, 2] > 0
+    if paired.sum() < fewest:
+        raise ValueError(
+            f"Only {paired.sum()} subject(s) are seen twice, and the uncertainty of a correlation "
+            f"takes at least {fewest}."
+        )
+    return data.people.first_rows[paired], moments[paired]
+
+
+def _studentised_limits(
+    estimate: np.ndarray, error: np.ndarray, draws: np.ndarray, tails: np.ndarray
+) -> np.ndarray:
+    """The bootstrap-t interval, from each resample's (estimate, standard error)."""
+    estimates, errors = draws.T
     if np.isnan(estimates).mean() > tails[0] or np.isnan(estimate):
-        return 0.0, 1.0  # the data may be nothing but noise
+        return np.array([0.0, 1.0])  # the data may be nothing but noise
     pivots = (estimates - estimate) / np.maximum(errors, 1e-12)
-    low, high = np.clip(
-        estimate - error * np.nanquantile(pivots, 1 - tails, method="weibull"), 0, 1
-    )
-    return np.fmin(low, fitted.icc_), np.fmax(high, fitted.icc_)
+    return np.clip(estimate - error * _percentiles(pivots, 1 - tails), 0, 1)
 
 
-def _resample(moments: np.ndarray, noise: float, rng: np.random.Generator) -> np.ndarray:
-    return np.array(moment_icc(rng.choice(moments, (_BATCH, len(moments))), noise))
+def _percentiles(draws: np.ndarray, tails: np.ndarray) -> np.ndarray:
+    return np.nanquantile(draws, tails, method="weibull")  # the (B + 1)p-th in order
 
 
-def _refit(template: Any, X: Any, name: str, rng: np.random.Generator) -> Any:
-    """The attribute of a fit to resampled subjects, or the reason why that fit failed."""
-    resample = take_rows(X, rng.integers(len(X), size=len(X)))
+def _resample(
+    moments: np.ndarray, noise: float, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    return np.column_stack(moment_icc(rng.choice(moments, (count, len(moments))), noise))
+
+
+def _attribute(name: str, fitted: Any, X: Any) -> Any:
+    return getattr(fitted, name)
+
+
+def _icc_with_error(fitted: MultilevelHybridPCA, X: Any) -> tuple[np.ndarray, np.ndarray]:
+    return moment_icc(paired_moments(fitted, X, fewest=2)[1], fitted.white_noise_variance_)
+
+
+def _refit(template: Any, X: Any, measure: Any, rng: np.random.Generator) -> Any:
+    """``measure(model, sample)`` for a fit to resampled people, or the reason why that failed."""
+    count = Rows.of(X).people.count
+    sample = take_people(X, rng.integers(count, size=count))
     with silenced(UserWarning):  # the fit to X gave those that matter
         try:
-            return getattr(clone(template).fit(resample), name)
+            return measure(clone(template).fit(sample), sample)
         except ValueError as error:
             return str(error)
 

@@ -4,12 +4,15 @@ from ._gflm import plot_channel_contributions as plot_channel_contributions
 from ._gflm import plot_coef_function as plot_coef_function
 from ._gflm import plot_mean_function as plot_mean_function
 from ._gflm import plot_predicted_probabilities as plot_predicted_probabilities
+from ._hybrid import plot_hybrid_covariances as plot_hybrid_covariances
 from ._hybrid import plot_hybrid_eigenfunctions as plot_hybrid_eigenfunctions
 from ._hybrid import plot_hybrid_eigenvectors as plot_hybrid_eigenvectors
 from ._hybrid import plot_hybrid_separability as plot_hybrid_separability
 from ._hybrid import plot_hybrid_variance as plot_hybrid_variance
 from ._hybrid_means import plot_hybrid_means as plot_hybrid_means
+from ._hybrid_means import plot_hybrid_shifts as plot_hybrid_shifts
 from ._hybrid_means import plot_hybrid_surface as plot_hybrid_surface
+from ._hybrid_scores import plot_hybrid_scores as plot_hybrid_scores
 from ._mdpca import plot_mdpca_components as plot_mdpca_components
 from ._mdpca import plot_mdpca_scores as plot_mdpca_scores
 from ._mdpca import plot_mdpca_stability as plot_mdpca_stability

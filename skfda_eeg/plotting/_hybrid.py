@@ -1,17 +1,14 @@
 """Figures of the components of HybridPCA and MultilevelHybridPCA."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._checks import check_choice, check_count
-from .._data import Axis, read_input, resolve_regions
-from .._data.margins import cell_shape, margin_grids
-from .._numerics.hybrid.marginals import MARGINS, MarginGrid, marginal_bases, marginal_products
+from .._data import Axis
 from .._steps import HYBRID, find_step
-from ._common import axis_label, colour, draw_zero, panels
+from ._common import DIVERGING, axis_label, colour, draw_zero, panels
 from ._names import draw_legend, names_as_typed
 from ._scalp import draw_channels
 
@@ -19,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 __all__ = [
+    "plot_hybrid_covariances",
     "plot_hybrid_eigenfunctions",
     "plot_hybrid_eigenvectors",
     "plot_hybrid_separability",
@@ -26,7 +24,8 @@ __all__ = [
 ]
 
 _MOST_BARS = 12
-_SLICES = 4
+_MOST_NAMES = 20
+_MOST_PIXELS = 300
 
 
 @names_as_typed
@@ -190,34 +189,22 @@ def plot_hybrid_separability(
     Figure
     """
     step = find_step(model, *HYBRID)
-    model, X = step.model, step.receives(X)
-    check_choice("along", along, MARGINS)
-    found = _level(model, level, along)
-    components, axis = found.marginals[along].components, model.axes_[along]
+    model = step.model
+    found = model.slice_components(step.receives(X), along, slices, level)
+    components, axis = model.levels_[level].marginals[along].components, model.axes_[along]
     check_count("component", component, 0, len(components) - 1)
-    cuts = _cuts(model, [role for role in found.marginals if role != along], slices)
-    data = read_input(model, X, model.layout, training=False)
-    grids = margin_grids(model.axes_, model.n_basis, model.n_trial_basis)
-    mean = model.mean_.reshape(cell_shape(model.axes_))
-    sums = data.sum_blocks(partial(_slice_products, mean, grids, cuts))
 
     figure, (panel,) = panels(ax, size=(6.5, 3.5))
     style = "o-" if along == "channel" else "-"
     marginal = components[component]
     panel.plot(axis.grid, marginal, style, color="black", linewidth=2.5, label="Marginal")
-    for index, (cut, products) in enumerate(zip(cuts, sums, strict=True)):
-        bases = marginal_bases(products, _cut_grids(grids, cut), len(model.levels_))[0]
-        basis = bases[list(model.levels_).index(level)][MARGINS.index(along)]
-        name = ", ".join(model.axes_[role].describe(at) for role, at in cut.items())
-        values = np.full(axis.size, np.nan)
-        if component < np.count_nonzero(basis.variances):
-            values = _like(basis.components[component], marginal, axis)
-        else:
-            name += " (no such component)"
-        panel.plot(axis.grid, values, style, color=colour(index), linewidth=1, label=name)
+    curves = found["components"].reindex(component=[component]).values[1:, 0]
+    for index, (name, values) in enumerate(zip(found["slice"].values[1:], curves, strict=True)):
+        label = name + " (no such component)" * bool(np.isnan(values).all())
+        values = _like(values, marginal, axis)
+        panel.plot(axis.grid, values, style, color=colour(index), linewidth=1, label=label)
     if along == "channel":
-        step = -(-axis.size // 20)
-        panel.set_xticks(axis.grid[::step], axis.ticks[::step], rotation=90)
+        _name_channels(panel.xaxis, axis, rotation=90)
     draw_zero(panel)
     title = _title(model, level, component)
     panel.set(xlabel=axis_label(axis), ylabel="Component (unit norm)", title=title)
@@ -225,53 +212,59 @@ def plot_hybrid_separability(
     return figure
 
 
-def _cuts(
-    model: Any, others: list[str], slices: Sequence[Mapping[str, Any]] | None
-) -> list[dict[str, int]]:
-    """Each slice as positions by role."""
-    if not others:
-        raise ValueError("The data have a single axis, so there are no slices to compare.")
-    if slices is None:
-        size = model.axes_[others[0]].size
-        spread = np.unique(((np.arange(_SLICES) + 0.5) * size / _SLICES).astype(int))
-        return [{others[0]: int(at)} for at in spread]
-    roles = {name: role for role in others for name in (role, model.axes_[role].dim)}
-    for name in {name for cut in slices for name in cut}:
-        check_choice("A slice's axis", name, list(roles))
-    return [
-        {roles[name]: _position(model.axes_[roles[name]], value) for name, value in cut.items()}
-        for cut in slices
-    ]
+@names_as_typed
+def plot_hybrid_covariances(
+    model: Any,
+    X: Any,
+    along: str = "curve",
+    slices: Sequence[Mapping[str, Any]] | None = None,
+    level: str = "between",
+    *,
+    ax: Any = None,
+) -> "Figure":
+    """Check strong separability: show the covariance along one axis in slices of the others.
+
+    Each covariance is divided by its mean variance. Under strong separability, which the models
+    do not assume, all panels are then alike up to sampling error. Titles give each slice's
+    similarity to the marginal covariance, from ``slice_components``.
+
+    Parameters
+    ----------
+    model, X, along, slices, level
+        As in :func:`plot_hybrid_separability`.
+    ax : sequence of Axes, optional
+        One for the marginal covariance, and one for each slice.
+
+    Returns
+    -------
+    Figure
+    """
+    step = find_step(model, *HYBRID)
+    found = step.model.slice_components(step.receives(X), along, slices, level)
+    axis = step.model.axes_[along]
+    shown = slice(None, None, -(-axis.size // _MOST_PIXELS))
+    vectors = found["components"].fillna(0).values[..., shown]
+    shares = found["variance_ratio"].values * axis.weights.sum()
+    covariances = (vectors.swapaxes(1, 2) * shares[:, None]) @ vectors
+    limit, grid = np.abs(covariances).max() or 1.0, axis.grid[shown]
+
+    figure, axes = panels(ax, len(covariances), min(len(covariances), 3), size=(3.0, 2.9))
+    for at, panel in enumerate(axes):
+        scale = {"cmap": DIVERGING, "vmin": -limit, "vmax": limit}
+        mesh = panel.pcolormesh(grid, grid, covariances[at], rasterized=True, **scale)
+        title = f"{found['slice'].values[at]}: {found['similarity'].values[at]:.2f}"
+        panel.set_title(title if at else "Marginal", fontsize="medium")
+        panel.set(xlabel=axis_label(axis), ylabel=axis_label(axis))
+        if along == "channel":
+            _name_channels(panel.xaxis, axis, rotation=90, fontsize="x-small")
+            _name_channels(panel.yaxis, axis, fontsize="x-small")
+    axes[0].figure.colorbar(mesh, ax=axes, label="Covariance over mean variance")
+    return figure
 
 
-def _position(axis: Axis, value: Any) -> int:
-    if axis.role == "channel":
-        return int(resolve_regions({"slice": [value]}, axis)["slice"][0])
-    if not axis.grid[0] <= value <= axis.grid[-1]:
-        raise ValueError(
-            f"A slice at {axis.dim} {value:g} lies outside the grid, which runs from "
-            f"{axis.grid[0]:g} to {axis.grid[-1]:g}."
-        )
-    return int(np.abs(axis.grid - value).argmin())
-
-
-def _cut_grids(grids: Sequence[MarginGrid], cut: Mapping[str, int]) -> list[MarginGrid]:
-    point = MarginGrid(np.ones(1))
-    return [point if role in cut else grid for role, grid in zip(MARGINS, grids, strict=True)]
-
-
-def _slice_products(
-    mean: np.ndarray, grids: Sequence[MarginGrid], cuts: list[dict[str, int]], block: np.ndarray
-) -> list[Any]:
-    residuals = block.reshape(len(block), *mean.shape) - mean
-    windows = [
-        [slice(cut[role], cut[role] + 1) if role in cut else slice(None) for role in MARGINS]
-        for cut in cuts
-    ]
-    return [
-        marginal_products(residuals[(..., *window)], _cut_grids(grids, cut))
-        for window, cut in zip(windows, cuts, strict=True)
-    ]
+def _name_channels(side: Any, axis: Axis, **style: Any) -> None:
+    every = -(-axis.size // _MOST_NAMES)
+    side.set_ticks(axis.grid[::every], axis.ticks[::every], **style)
 
 
 def _level(model: Any, level: str, role: str) -> Any:

@@ -1,3 +1,4 @@
+from copy import copy
 from functools import reduce
 
 import numpy as np
@@ -42,11 +43,11 @@ def textbook(model, X, variances=None):
 def with_gaps(request):
     if request.param == "one level":
         X = make_hybrid(6, effect=0, noise_variance=0.05, n_trials=5, n_points=6, random_state=0)[0]
-        model, X = HybridPCA(2, grid=[1, 4, 8, 13, 30, 31]), X.values[:, 2:5].copy()
+        model, X = HybridPCA(2, grid=[1, 4, 8, 13, 30, 31], method="paper"), X.values[:, 2:5].copy()
     else:
         X = make_multilevel_hybrid(6, effect=0, n_repeats=3, n_points=7, random_state=0)[0]
         fraction = 1.0 if request.param == "two levels" else 0.8
-        model, X = MultilevelHybridPCA(2, fraction), X.values[:, :, 1:5].copy()
+        model, X = MultilevelHybridPCA(2, fraction, method="paper"), X.values[:, :, 1:5].copy()
     X[:4][np.random.default_rng(0).random(X[:4].shape) < 0.3] = np.nan
     X[4, 1:] = X[5, 0] = X[6, :, 1] = np.nan
     return model.fit(X), X
@@ -55,7 +56,8 @@ def with_gaps(request):
 def test_likelihood_scores_and_fit_equal_the_dense_mixed_model(with_gaps):
     model, X = with_gaps
     densities, scores, fitted = textbook(model, X)
-    assert_allclose(model.score(X), densities.mean(), rtol=1e-10)
+    assert_allclose(model.score_samples(X), densities, rtol=1e-10)
+    assert_allclose(copy(model).set_params(scoring="likelihood").score(X), densities.mean())
     assert_allclose(model.log_likelihood_path_[-1], densities.sum(), rtol=1e-8)
     assert_allclose(model.transform(X), scores[:, : model.n_components_], atol=1e-9)
     assert_allclose(model.reconstruct(X), fitted, atol=1e-9)
@@ -162,8 +164,8 @@ def test_any_two_margins(dropped):
 
 def test_held_out_score_prefers_the_true_size():
     X = make_hybrid(20, effect=0, n_trials=10, n_points=10, random_state=0)[0]
-    scores = [HybridPCA(count).fit(X[:30]).score(X[30:]) for count in (1, 2, 3)]
-    assert scores == sorted(scores)
+    scores = [HybridPCA(count).fit(X[:30]).score(X[30:]) for count in range(1, 6)]
+    assert np.argmax(scores) == 2
 
 
 def test_a_sharp_peak_in_the_mean_is_not_variation_between_subjects():
@@ -200,6 +202,7 @@ def test_two_levels_recover_the_design_with_single_visits():
             overlap = (basis.components * truth[name].marginals[role]) @ model.axes_[role].weights
             assert np.abs(overlap).min() > 0.97
     assert_allclose([model.icc_, model.moment_icc_], 2 / 3, atol=0.04)
+    assert model.variance_method_ == "likelihood"
     assert MultilevelHybridPCA(2, 0.6).fit(X).icc_ == model.icc_
     scores = model.level_scores(X, "within")
     assert scores.dims == ("subject", "repeat", "component") and "group" in scores.coords
@@ -250,9 +253,31 @@ def test_bad_input_names_the_cause(monkeypatch):
         MultilevelHybridPCA(by_group=True).fit(X.where(X["group"] == 1, once), y)
     with pytest.raises(ValueError, match="no variation"):
         HybridPCA().fit(np.full((7, 9), 0.1))
-    for name, value in (("n_components", 0), ("product_variance", 80), ("n_basis", 2)):
+    for name, value in (
+        ("n_components", 0),
+        ("product_variance", 80),
+        ("n_basis", 2),
+        ("method", "ml"),
+    ):
         with pytest.raises(ValueError, match=name):
             MultilevelHybridPCA(**{name: value}).fit(X)
     monkeypatch.setenv("SKFDA_EEG_MAX_GB", "1e-6")
     with pytest.raises(MemoryError, match="Lower n_components"):
         MultilevelHybridPCA().fit(X)
+
+
+@pytest.mark.parametrize("kind", [HybridPCA, MultilevelHybridPCA])
+def test_results_are_labelled_and_can_be_written(kind, tmp_path):
+    X, y, _ = make_multilevel_hybrid(6, n_points=8, random_state=0)
+    X = X.rename(curve="freq").assign_attrs(units="dB")
+    X = X.isel(repeat=0, drop=True) if kind is HybridPCA else X
+    model, prefix = kind(2, by_group=True).fit(X, y), "between_" * (kind is not HybridPCA)
+    model.results().to_netcdf(tmp_path / "fit.nc", engine="scipy")
+    found = xr.load_dataset(tmp_path / "fit.nc")
+    assert_allclose(
+        found["group_mean"].sel(group=2, channel="Cz"), model.groups_[2].mean_[..., 4, :]
+    )
+    assert_allclose(found[f"{prefix}variance"].dropna("component"), model.explained_variance_)
+    curves = model.levels_["between"].marginals["curve"].components
+    assert_allclose(found[f"{prefix}freq_components"].dropna("component"), curves)
+    assert found["noise_variance"].units == "dB^2" and len(found.to_dataframe()) <= 8 * X[0].size

@@ -2,11 +2,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 
 from skfda_eeg import HybridPCA, MultilevelHybridPCA
-from skfda_eeg._numerics.hybrid.reliability import arcsine_limits
+from skfda_eeg._numerics.hybrid.reliability import arcsine_limits, icc_differences, regroup
 from skfda_eeg.datasets import make_multilevel_hybrid
-from skfda_eeg.inference import icc_interval
+from skfda_eeg.inference import icc_interval, icc_test
 
 
 def test_curves_of_one_shape_give_the_classical_interval():
@@ -33,7 +35,7 @@ def test_each_group_has_its_own_whatever_the_units_chunks_and_workers():
 
 def test_refits_surround_the_estimate_and_report_failures():
     X = make_multilevel_hybrid(10, effect=0, n_points=8, random_state=0)[0].values[:, :, 4]
-    model = MultilevelHybridPCA(2)
+    model = MultilevelHybridPCA(2, method="paper")
     low, high = icc_interval(model, X, n_resamples=19, refit=True, random_state=0)
     assert 0 < low < model.fit(X).icc_ < high < 1
     X[2:, 1] = np.nan
@@ -61,3 +63,44 @@ def test_arcsine_limits_are_students_interval_on_that_scale():
     limits = arcsine_limits(np.sin(angles.mean(axis=0)) ** 2, np.sin(angles) ** 2, 10, 0.975)
     expected = stats.t.interval(0.95, 9, angles.mean(), angles.std(ddof=1) * np.sqrt(10 / 9))
     np.testing.assert_allclose(np.ravel(limits), np.sin(expected) ** 2)
+
+
+@pytest.mark.parametrize("refit", [False, True])
+def test_copies_of_a_person_do_not_narrow_the_interval(refit):
+    X = make_multilevel_hybrid(6, effect=0, n_points=4, random_state=0)[0][:, :, 3:5]
+    X = X.assign_coords(subject=list("abcdefghijkl"))
+    model = make_pipeline(FunctionTransformer(), MultilevelHybridPCA(1, method="moments"))
+    once, thrice = (
+        icc_interval(model, X[rows], None, 0.8, n_resamples=19, refit=refit, random_state=0)
+        for rows in (np.arange(12), np.tile(np.arange(12), 3))
+    )
+    assert_allclose(thrice, once, atol=1e-8)
+
+
+def test_groups_differ_in_reliability_and_not_by_mean_or_spread():
+    X = make_multilevel_hybrid(40, n_points=8, random_state=0)[0].copy()
+    X[40:] = 5 * X[40:] + 3
+    model = make_pipeline(FunctionTransformer(), MultilevelHybridPCA())
+    result = icc_test(model, X, "group", 199, random_state=0)
+    assert result.p_value > 0.05
+    assert result.icc[2] == pytest.approx(MultilevelHybridPCA().fit(X[40:]).moment_icc_)
+    X[40:, 1] = X.values[40:, 1][::-1]  # group 2's repeats come from different people
+    assert icc_test(model, X, "group", 199, random_state=0).p_value == 0.005
+    for rows, cause in ((slice(40), "single group"), (slice(44), "at least 5")):
+        with pytest.raises(ValueError, match=cause):
+            icc_test(model, X[rows], "group")
+
+
+def test_with_equal_totals_the_statistic_is_welch_s_or_the_paired_one():
+    shares = np.random.default_rng(0).random((12, 2))
+    paired = np.stack([shares, np.ones((12, 2))], axis=-1)
+    assert_allclose(icc_differences(paired), stats.ttest_rel(*shares.T).statistic ** 2)
+    apart = paired * np.eye(2)[[0] * 5 + [1] * 7][..., None]
+    welch = stats.ttest_ind(shares[:5, 0], shares[5:, 1], equal_var=False)
+    assert_allclose(icc_differences(apart), welch.statistic**2)
+
+    mixed = np.concatenate([paired, apart])
+    dealt = regroup(mixed, 50, np.random.default_rng(0))
+    assert_allclose(dealt.sum(axis=2) - mixed.sum(axis=1), 0)  # people keep their own entries
+    assert_allclose(dealt[..., 1].sum(axis=1) - [17, 19], 0)
+    assert (dealt[:, :, 0, 0].std(axis=0) > 0).all()

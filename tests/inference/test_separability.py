@@ -1,22 +1,52 @@
+from itertools import combinations
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 
 from skfda_eeg import HybridPCA, MultilevelHybridPCA
-from skfda_eeg._numerics.hybrid.separability import excess_covariance
+from skfda_eeg._numerics.hybrid.separability import excess_correlation
 from skfda_eeg.datasets import make_hybrid, make_multilevel_hybrid
 from skfda_eeg.inference import separability_test
 
 
-def test_statistic_equals_its_definition_for_any_signs():
-    cores = np.random.default_rng(0).normal(size=(9, 3, 1, 2))
-    matrices = cores[:, :, 0]
-    left = np.linalg.eigh(np.einsum("ikm,ilm->kl", matrices, matrices))[1]
-    right = np.linalg.eigh(np.einsum("ikm,ikn->mn", matrices, matrices))[1]
-    scores, off = (left.T @ matrices @ right).reshape(9, -1), ~np.eye(6, dtype=bool)
-    expected = ((scores.T @ scores)[off] ** 2).sum() / (scores.T**2 @ scores**2)[off].sum()
-    flipped = cores * np.array([1, -1, 1])[:, None, None] * [-1, 1]
-    assert_allclose(excess_covariance(np.array([cores, flipped])), expected)
+@pytest.mark.parametrize("n_rows", [5, 9])
+def test_statistic_equals_its_definition_for_any_signs(n_rows):
+    matrices = np.random.default_rng(0).normal(size=(n_rows, 3, 2))
+    signs = np.r_[-1.0, np.ones(n_rows - 1)]
+    left = np.linalg.eigh(np.einsum("i,ikm,ilm->kl", signs, matrices, matrices))[1]
+    right = np.linalg.eigh(np.einsum("i,ikm,ikn->mn", signs, matrices, matrices))[1]
+    scores = (left.T @ matrices @ right).reshape(n_rows, -1)
+    covariance, sizes = (scores.T * signs) @ scores, np.linalg.norm(scores, axis=0)
+    off = (1 - np.eye(6)) / np.outer(sizes, sizes)
+    # What a small turn of two components of one margin adds to the correlations.
+    turns = [np.kron(spin(3, *pair), np.eye(2)) for pair in combinations(range(3), 2)]
+    turns.append(np.kron(np.eye(3), spin(2, 0, 1)))
+    variances = np.diag(np.diag(covariance))
+    design = np.transpose([(off * (t @ variances - variances @ t)).ravel() for t in turns])
+    left_over = np.eye(36) - design @ np.linalg.pinv(design)
+    found = ((left_over @ (off * covariance).ravel()) ** 2).sum()
+    # Each pair stands twice, so its leverage is twice that of either entry.
+    chance = (2 * np.diag(left_over) - 1) @ (off**2 * (scores.T**2 @ scores**2)).ravel()
+    cores = np.array([matrices, matrices * [[1], [-1], [1]] * [-1, 1]])[:, :, :, None]
+    assert_allclose(excess_correlation(cores, signs), found / chance)
+
+
+def spin(size, first, second):
+    matrix = np.zeros((size, size))
+    matrix[first, second] = 1
+    return matrix - matrix.T
+
+
+def test_copies_of_a_person_are_not_taken_for_correlation():
+    X = make_hybrid(10, effect=0, n_trials=6, n_points=8, random_state=0)[0]
+    copies = X[np.tile(np.arange(20), 3)]
+    model = make_pipeline(FunctionTransformer(), HybridPCA(2))
+    named = copies.assign_coords(subject=np.tile(np.arange(20), 3))
+    assert separability_test(model, copies, None, 99, random_state=0).p_value <= 0.02
+    assert separability_test(model, named, None, 99, random_state=0).p_value > 0.05
 
 
 def test_gaps_and_heavy_tails_are_not_taken_for_correlation():

@@ -62,3 +62,33 @@ def test_two_levels():
     assert_allclose(lines[0].get_ydata(), model.within_.marginals["curve"].components[0])
     with pytest.raises(ValueError, match="without a trial axis"):
         plotting.plot_hybrid_eigenfunctions(model, "trial")
+
+
+def test_shifts_and_their_distance_from_the_groups_average(fit):
+    model = fit[0]
+    weights = model.axes_["trial"].weights
+    first, second = (weights @ group.shifts_[4] for group in model.groups_.values())
+    for centred, expected in ((False, first), (True, (first - second) / 2)):
+        (panel,) = plotting.plot_hybrid_shifts(model, ["Cz"], centred=centred).axes
+        assert_allclose(panel.lines[0].get_ydata(), expected)
+    with pytest.raises(ValueError, match="by_group"):
+        plotting.plot_hybrid_shifts(model.groups_[1], centred=True)
+
+
+def test_scores_by_group(fit):
+    model, X, y = fit
+    (panel,) = plotting.plot_hybrid_scores(model, X, "group", (2, 0)).axes
+    assert_allclose(panel.collections[1].get_offsets(), model.transform(X)[y == 2][:, [2, 0]])
+
+
+def test_covariances_are_alike_only_under_strong_separability():
+    rng, grid = np.random.default_rng(0), np.linspace(0, 1, 4)
+    X = rng.normal(size=(2000, 3, 4)).cumsum(axis=-1) * np.array([1, 3, 1])[:, None]
+    X[:, 2] = X[:, 2, ::-1]
+    model, slices = HybridPCA().fit(X), [{"channel": at} for at in range(3)]
+    panels = plotting.plot_hybrid_covariances(model, X, slices=slices).axes
+    covariance = np.cov(X[:, 2].T)
+    expected = covariance / np.trapezoid(np.diag(covariance), grid)
+    assert_allclose(panels[3].collections[0].get_array(), expected, atol=1e-8)
+    similarity = model.slice_components(X, slices=slices)["similarity"].values
+    assert similarity[:3].min() > 0.99 and similarity[3] < 0.9

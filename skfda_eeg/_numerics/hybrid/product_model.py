@@ -7,6 +7,8 @@ import numpy as np
 
 from ..eigen import RANK_TOLERANCE, count_components
 from ..variance_components import Statistics, best_predictions, log_likelihoods
+from .level_moments import separate_scores
+from .lost_channels import ChannelPredictor
 from .products import ProductBasis, product_statistics
 
 
@@ -18,6 +20,9 @@ class ProductModel:
     levels: tuple[ProductBasis, ...]
     variances: np.ndarray  # of the first level's products, then of the second's
     noise_variance: float
+    # The other level's variance along each product, if scores come from each basis alone.
+    other_variances: np.ndarray | None = None
+    channels: ChannelPredictor | None = None
 
     def residuals(self, block: np.ndarray) -> np.ndarray:
         """Deviations from the mean. The block may lack axes of length 1."""
@@ -27,19 +32,42 @@ class ProductModel:
         """All that scores and likelihoods need from these subjects."""
         return product_statistics(self.residuals(block), self.levels)
 
-    def scores(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Best linear predictions: (subject, product) and (subject, repeat, product)."""
-        return best_predictions(self.statistics(block), self.variances, self.noise_variance)
+    def scores(self, block: np.ndarray, depth: int = 0) -> np.ndarray:
+        """One level's predicted scores: (subject, product), or (subject, repeat, product)."""
+        statistics, noise = self.statistics(block), self.noise_variance
+        if self.other_variances is None:
+            return best_predictions(statistics, self.variances, noise)[depth]
+        return separate_scores(statistics, self.variances, self.other_variances, noise, depth)
 
     def log_likelihoods(self, block: np.ndarray) -> np.ndarray:
         """Each subject's Gaussian log-likelihood."""
         return log_likelihoods(self.statistics(block), self.variances, self.noise_variance)
 
-    def reconstruct(self, block: np.ndarray) -> np.ndarray:
-        """The mean plus the predicted deviations of every level."""
-        between, within = self.scores(block)
-        fitted = self.mean + self.levels[0].expand(between)[:, None]
+    def deviations(self, block: np.ndarray) -> np.ndarray:
+        """What the products of every level predict of the residuals."""
+        statistics, noise = self.statistics(block), self.noise_variance
+        if self.other_variances is None:
+            between, within = best_predictions(statistics, self.variances, noise)
+        else:  # the second level describes what the first leaves
+            between = separate_scores(statistics, self.variances, self.other_variances, noise, 0)
+            left = self.residuals(block) - self.levels[0].expand(between)[:, None]
+            repeats = product_statistics(left, self.levels[1:]).by_repeat()
+            within = best_predictions(repeats, self.variances[len(self.levels[0]) :], noise)[0]
+            within = within.reshape(*left.shape[:2], -1)
+        fitted = self.levels[0].expand(between)[:, None]
         return fitted + self.levels[1].expand(within) if len(self.levels) > 1 else fitted
+
+    def reconstruct(self, block: np.ndarray) -> np.ndarray:
+        """The mean plus those deviations, and a better prediction of any lost channel."""
+        fitted = self.deviations(block)
+        if self.channels is not None:
+            fitted = self.channels.improve(self.residuals(block), fitted)
+        return self.mean + fitted
+
+    def squares(self, block: np.ndarray) -> np.ndarray:
+        """The sums of squared residuals, with and without the products' predictions."""
+        residuals = self.residuals(block)
+        return np.array([np.nansum(e**2) for e in (residuals - self.deviations(block), residuals)])
 
 
 def split_levels(values: np.ndarray, levels: Sequence[ProductBasis]) -> list[np.ndarray]:

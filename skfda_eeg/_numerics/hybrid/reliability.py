@@ -1,6 +1,7 @@
 """The intraclass correlation from inner products of repeats, with no components in between."""
 
 import numpy as np
+from scipy.linalg import helmert
 from scipy.special import stdtrit
 
 
@@ -53,3 +54,49 @@ def arcsine_limits(
     margin = stdtrit(n_subjects - 1, upper_tail) * error
     low, high = (np.sin(np.clip(centre + side * margin, 0, np.pi / 2)) ** 2 for side in (-1, 1))
     return np.fmin(low, estimate), np.fmax(high, estimate)
+
+
+def own_moments(moments: np.ndarray, white_noise: float) -> np.ndarray:
+    """Turn one group's (person, 3) into (person, 2) that can be traded with other groups.
+
+    Residuals about the group's mean give each person a part of everyone's variance:
+    E r_i² = (1 − 2/n) d_i + Σd / n². Solving for d keeps an outlier from marking the whole
+    group. The unit is the group's mean variance, so that groups may differ in spread.
+    """
+    n = len(moments)
+    found = np.column_stack([moments[:, 0], moments[:, 1] - white_noise * moments[:, 2]])
+    own = found - found.sum(axis=0) / (n * (n - 1))
+    return own / own[:, 1].mean()
+
+
+def icc_differences(moments: np.ndarray) -> np.ndarray:
+    """Wald's statistic for equal correlations, from (..., person, group, 2).
+
+    The last axis holds a person's products of different repeats and noise-free squares, which are
+    zero in a group that the person is not in. A person may be in several.
+    """
+    between, total = np.moveaxis(moments, -1, 0)
+    sizes = np.count_nonzero(total, axis=-2, keepdims=True)
+    sums = total.sum(axis=-2, keepdims=True)
+    icc = between.sum(axis=-2, keepdims=True) / sums
+    influence = (between - icc * total) / sums * np.sqrt(sizes / (sizes - 1))
+    contrasts = helmert(moments.shape[-2]).T
+    gaps, influence = icc @ contrasts, influence @ contrasts
+    covariance = influence.swapaxes(-1, -2) @ influence
+    return (gaps @ np.linalg.pinv(covariance, hermitian=True) * gaps).sum(axis=(-1, -2))
+
+
+def regroup(moments: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Deal the groups anew ``count`` times, to (count, person, group, 2).
+
+    People who are in equally many groups trade those, and each person's entries are shuffled.
+    """
+    member = moments[..., 1] != 0
+    dealt = np.zeros((count, *moments.shape))
+    for size in np.unique(member.sum(axis=1)):
+        people = np.flatnonzero(member.sum(axis=1) == size)
+        groups = np.nonzero(member[people])[1].reshape(len(people), size)
+        traded = rng.permuted(groups[rng.random((count, len(people))).argsort(axis=1)], axis=2)
+        entries = moments[people[:, None], groups]
+        dealt[np.arange(count)[:, None, None], people[:, None], traded] = entries
+    return dealt
