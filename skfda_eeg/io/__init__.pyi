@@ -1,3 +1,4 @@
+from ._bids import read_bids as read_bids
 from ._frame import from_frame as from_frame
 from ._mne import from_mne as from_mne
 from ._positions import set_positions as set_positions

@@ -1,162 +1,198 @@
-"""Open one continuous recording through MNE, and check what MNE lets pass."""
+"""Open one file through MNE, and mend what MNE lets pass."""
 
-import threading
-import warnings
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from .._extras import import_extra
-from .._messages import listing
-from ._messages import warn
-from ._picks import Channels, Placement
-from ._samples import Findings, copy_raw
+from ._brainvision import assign_bad_intervals, refuse_spectra
+from ._edf import RateError, open_edf
+from ._findings import Findings
+from ._marks import add_seams, is_seam, respell_seams
+from ._outline import kind_of
+from ._picks import Picks
+from ._remarks import hearing
+from ._sidecars import Sidecars, apply_sidecars, find_sidecars
 
-# MNE quietens a call by changing its global log level, which Dask's threads must do in turn.
-_MNE_LOG_LEVEL = threading.Lock()
-# Half of a recording's channels never span this many volts on a scalp.
-_IMPLAUSIBLE_VOLTS = 2.0
+# Files that hold only a part of a recording, and the file that is opened for it.
+_HEADER_OF = {".eeg": ".vhdr", ".vmrk": ".vhdr", ".dat": ".vhdr", ".seg": ".vhdr", ".fdt": ".set"}
+# The formats in which MNE reaches any sample without reading those before it.
+_SEEKABLE = (".edf", ".bdf", ".vhdr", ".fif", ".set")
 
 
 @dataclass(frozen=True)
-class Recording:
-    """All that a worker needs to read one file.
-
-    ``rates`` holds each channel's own sampling rate, where the file has several. ``modified``
-    keeps Dask from reusing what it read from an earlier file of the same name.
-    """
+class File:
+    """A file, and its name in messages. In a BIDS study, its sidecar files must be readable."""
 
     path: Path
-    channels: Channels
-    sfreq: float
-    n_times: int
-    modified: int
-    rates: dict[str, float] = field(default_factory=dict)
-    parts: tuple[Path, ...] = ()
-
-    @property
-    def name(self) -> str:
-        return self.channels.source
+    name: str
+    is_bids: bool = False
 
 
-def read_header(path: Path, name: str) -> Recording:
-    """Describe a file without reading its samples."""
-    mne = import_extra("mne", "eeg")
-    with warnings.catch_warnings(record=True) as caught, _naming_the_file(path):
-        warnings.simplefilter("always")
-        raw = mne.io.read_raw(path, verbose="warning")
-    for warning in caught:
-        # MNE's remarks, on a truncated file for one, do not say which file they mean.
-        if warning.category is RuntimeWarning and "naming conventions" not in str(warning.message):
-            warn(f"{name}: {warning.message}")
-    return Recording(
-        path,
-        Channels.from_info(name, raw.info),
-        float(raw.info["sfreq"]),
-        int(raw.n_times),
-        path.stat().st_mtime_ns,
-        _edf_rates(path, name, raw) if path.suffix.lower() in (".edf", ".bdf") else {},
-        tuple(Path(part).resolve() for part in raw.filenames[1:]),
-    )
+@dataclass(frozen=True, eq=False)
+class Opened:
+    """What a file holds: an MNE object, or a list of averages."""
+
+    entry: Any
+    reference: str | None = None
+    scales: dict[str, float] = field(default_factory=dict)  # the factors still needed for volts
+    is_seekable: bool = False
+
+    def in_volts(self) -> Any:
+        """The entry, once it has been scaled. Call this once."""
+        for scale in set(self.scales.values()):
+            names = [name for name, own in self.scales.items() if own == scale]
+            self.entry.load_data(verbose=False).apply_function(lambda x, by=scale: x * by, names)
+        return self.entry
 
 
-def refuse_parts(recordings: Sequence[Recording]) -> None:
-    """Refuse the later parts of a split FIF file, which would be read twice."""
-    owners = {part: recording.name for recording in recordings for part in recording.parts}
-    for recording in recordings:
-        if owner := owners.get(recording.path.resolve()):
-            raise ValueError(
-                f"{recording.name} continues {owner} and is read with it. Narrow the pattern to "
-                "the first part of each recording."
-            )
+def open_file(
+    file: File, reader: Callable[[Any], Any] | None, picks: Picks, findings: Findings
+) -> Opened:
+    """Open a file with its sidecars, without loading its samples where the format allows."""
+    with hearing(file.name, findings) as heard:
+        sidecars = find_sidecars(file.path)
+        if reader is not None:
+            with blaming("reader", file):
+                entry = reader(sidecars.bids_path or file.path if file.is_bids else file.path)
+            opened = Opened(entry, sidecars.reference)
+        elif sidecars.bids_path is not None and (file.is_bids or sidecars.names):
+            try:
+                opened = _open_in_bids(file, sidecars, picks, heard, findings)
+            except ValueError:
+                if file.is_bids:
+                    raise
+                opened = _open(file, _read_any, None, picks, heard, findings)
+            else:
+                sidecars = Sidecars() if kind_of(opened.entry) == "Raw" else sidecars
+        else:
+            opened = _open(file, _read_any, sidecars.reference, picks, heard, findings)
+        if kind_of(opened.entry) or isinstance(opened.entry, list):
+            with naming(file):
+                apply_sidecars(opened.entry, sidecars, findings)
+        if kind_of(opened.entry) == "Raw":
+            respell_seams(opened.entry)
+    return opened
 
 
-def at_picked_rate(recording: Recording, placement: Placement) -> Recording:
-    """Take the rate of the picked channels; MNE would interpolate them to the file's fastest."""
-    if not recording.rates:
-        return recording
-    by_rate = {recording.rates[name]: name for name in placement.names}
-    if len(by_rate) > 1:
-        seen = listing(f"{name} has {rate:g} Hz" for rate, name in by_rate.items())
-        raise ValueError(
-            f"Sampling rates differ within {recording.name}: {seen}. List channels of one rate "
-            "in picks=."
-        )
-    (sfreq,) = by_rate
-    return replace(
-        recording, sfreq=sfreq, n_times=round(recording.n_times * sfreq / recording.sfreq)
-    )
-
-
-def copy_file(
-    recording: Recording,
-    placement: Placement,
-    flat_seconds: float | None,
-    out: np.ndarray,
+def _open(
+    file: File,
+    read: Callable[..., Any],
+    reference: str | None,
+    picks: Picks,
+    heard: list[str],
     findings: Findings,
-) -> None:
-    """Write the picked channels of a file into ``out``, (channel, time) and filled with NaN."""
-    mne = import_extra("mne", "eeg")
-    others = [name for name, rate in recording.rates.items() if rate != recording.sfreq]
-    options = {"exclude": others, "exclude_after_unique": True} if others else {}
-    with _naming_the_file(recording.path), _MNE_LOG_LEVEL:
-        raw = mne.io.read_raw(recording.path, verbose="error", **options)
-    if raw.n_times != recording.n_times or not np.isclose(raw.info["sfreq"], recording.sfreq):
-        raise ValueError(
-            f"{recording.path} has changed since its header was read. Call read_recordings again."
-        )
-    with _naming_the_file(recording.path):
-        copy_raw(raw, recording.name, placement, flat_seconds, out, findings)
-    spans = np.fmax.reduce(out, axis=1) - np.fmin.reduce(out, axis=1)
-    if 2 * np.sum(spans > _IMPLAUSIBLE_VOLTS) > np.isfinite(spans).sum():
-        findings.unscaled.append(recording.name)
+) -> Opened:
+    path, suffix, scales = file.path, file.path.suffix.lower(), {}
+    with naming(file):
+        if suffix in (".edf", ".bdf"):
+            entry, scales = open_edf(path, file.name, partial(read, path), picks, heard, findings)
+        elif suffix == ".vhdr":
+            refuse_spectra(path)
+            assign_bad_intervals(entry := read(path), path)
+        else:
+            entry = read(path)
+    return Opened(entry, reference, scales, suffix in _SEEKABLE)
+
+
+def _read_any(path: Path, **options: Any) -> Any:
+    """Read signals, epochs or averages, whichever the file holds."""
+    mne, name = import_extra("mne", "eeg"), path.name.lower().removesuffix(".gz")
+
+    def read_averages(path: Path) -> list[Any]:
+        return [evoked for evoked in mne.read_evokeds(path) if evoked.kind == "average"]
+
+    readers = [partial(mne.io.read_raw, **options)]
+    if name.endswith(".fif"):
+        readers += [partial(mne.read_epochs, preload=False), read_averages]
+        kind = re.search(r"[-_](epo|ave)\.fif$", name)
+        readers = [readers[1 if kind[1] == "epo" else 2], *readers] if kind else readers
+    elif name.endswith(".set"):
+        readers.append(mne.read_epochs_eeglab)
+    elif name.endswith(".mff"):
+        readers.append(mne.read_evokeds_mff)
+    elif name.endswith(".raw"):
+        readers = [mne.io.read_raw_egi]
+    errors = []
+    for read in readers:
+        try:
+            return read(path)
+        except Exception as error:  # MNE's readers fail with every kind of exception
+            errors.append(error)
+    raise errors[0]
+
+
+def _open_in_bids(
+    file: File, sidecars: Sidecars, picks: Picks, heard: list[str], findings: Findings
+) -> Opened:
+    mne, mne_bids = import_extra("mne", "eeg"), import_extra("mne_bids", "eeg")
+
+    def read(path: Path, **options: Any) -> Any:
+        if sidecars.bids_path.suffix in ("epo", "ave"):
+            return _read_any(path)
+        try:
+            return mne_bids.read_raw_bids(sidecars.bids_path, extra_params=options)
+        except (RuntimeError, TypeError, ValueError):
+            if path.suffix in (".set", ".fif") and kind_of(entry := _read_any(path)) != "Raw":
+                return entry
+            raise
+
+    opened = _open(file, read, sidecars.reference, picks, heard, findings)
+    # The events file replaces the recording's annotations, and may lack its seams.
+    own = file.path.with_suffix(".vmrk") if file.path.suffix == ".vhdr" else file.path
+    if sidecars.events and kind_of(opened.entry) == "Raw" and own.suffix in (".vmrk", ".set"):
+        with naming(file):
+            notes = mne.read_annotations(own, opened.entry.info["sfreq"]) if own.exists() else []
+        add_seams(opened.entry, (n["onset"] for n in notes if is_seam(n["description"])))
+    return opened
 
 
 @contextmanager
-def _naming_the_file(path: Path) -> Iterator[None]:
+def naming(file: File) -> Iterator[None]:
+    """Turn any failure to read into an error that names the file and a mend."""
+    try:
+        yield
+    except (MemoryError, RateError):
+        raise
+    except Exception as error:  # MNE's readers fail with every kind of exception
+        path, cause = file.path, f"{type(error).__name__}: {str(error).rstrip('.')}"
+        header = path.with_suffix(_HEADER_OF.get(path.suffix.lower(), ".none"))
+        if path.is_dir() and not path.suffix:
+            example = str(path / "{subject}_{condition}.edf")
+            raise ValueError(
+                f"{path} is a folder. Name its files, as in {example!r}, or use read_bids."
+            ) from error
+        if header.is_file():
+            raise ValueError(
+                f"{path} is only a part of a recording. Name the {header.suffix} files instead, "
+                f"such as {header.name}."
+            ) from error
+        if path.is_symlink() and not path.exists():
+            mend = "It is a link to nothing; in a DataLad study, fetch it with 'datalad get'."
+        elif isinstance(error, ImportError) or "install" in cause:
+            mend = "The extra 'eeg' has what MNE needs for most formats: pip install \".[eeg]\"."
+        else:
+            mend = (
+                "Check it and its sidecars, participants.tsv too, with the BIDS validator, choose "
+                "other files,"
+                if file.is_bids
+                else "Replace the file, narrow the pattern,"
+            ) + " or pass a reader= that opens it with the options that it needs."
+        raise ValueError(f"Cannot read {path} ({cause}). {mend}") from error
+
+
+@contextmanager
+def blaming(argument: str, file: File) -> Iterator[None]:
+    """Name the file in an error of the user's own function."""
     try:
         yield
     except MemoryError:
         raise
-    except Exception as error:  # MNE's readers fail with every kind of exception
-        if path.is_dir() and not path.suffix:
-            example = str(path / "{subject}_{condition}.edf")
-            raise ValueError(f"{path} is a folder. Name its files, as in {example!r}.") from error
+    except Exception as error:
         raise ValueError(
-            f"Cannot read {path} as a continuous recording ({type(error).__name__}: {error}). "
-            "Replace the file or narrow the pattern. For epochs or averages, read them with MNE "
-            "and use from_mne."
+            f"{argument}= failed on {file.path} ({type(error).__name__}: {error})"
         ) from error
-
-
-def _edf_rates(path: Path, name: str, raw: Any) -> dict[str, float]:
-    """Read from an EDF or BDF header what MNE does not pass on: gaps, and each channel's rate."""
-    with _naming_the_file(path), path.open("rb") as file:
-        header = file.read(256)
-        n_signals = int(header[252:].strip(b"\0 "))
-        labels = [file.read(16).strip(b"\0 ") for _ in range(n_signals)]
-        file.seek(256 + 216 * n_signals)
-        per_record = [int(file.read(8).strip(b"\0 ")) for _ in range(n_signals)]
-    if header[193:197] == b"DF+D":
-        warn(
-            f"{name} is marked as discontinuous (EDF+D). Its records were joined end to end, so "
-            "any pauses are missing from the time axis."
-        )
-    counts = [
-        n for n, label in zip(per_record, labels, strict=True) if label[1:] != b"DF Annotations"
-    ]
-    if len(set(counts)) == 1:
-        return {}
-    # MNE's rate is that of the fastest channel that is not a trigger.
-    types = raw.get_channel_types()
-    fastest = max(
-        (n for n, kind in zip(counts, types, strict=True) if kind != "stim"), default=max(counts)
-    )
-    return {
-        channel: float(raw.info["sfreq"]) * n / fastest
-        for channel, n in zip(raw.ch_names, counts, strict=True)
-    }

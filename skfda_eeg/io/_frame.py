@@ -16,16 +16,19 @@ from .._data.channels import channel_key
 from .._data.memory import check_memory
 from .._data.tables import CATEGORIES, as_pandas
 from .._messages import listing
+from ._findings import Findings
 from ._labels import as_array, as_coordinate, find_column, name_key, natural_key, tidy_text
+from ._marks import MIN_FLAT_SAMPLES
 from ._messages import warn
-from ._people import named_person
-from ._picks import tidy_name, warn_of_strange_sites
-from ._samples import MIN_FLAT_SAMPLES, Findings, is_flat
+from ._names import references_in, tidy_name, warn_of_references, warn_of_strange_sites
+from ._people import is_person_name
 from ._table import read_long_table
+from ._units import is_flat
 
 __all__ = ["from_frame"]
 
 _CHANNEL_NAMES = ("channel", "electrode")
+_SLOWEST_STEP = 0.19  # seconds; what samples at 5 kHz look like in milliseconds
 
 
 @dataclass(frozen=True)
@@ -116,8 +119,9 @@ def from_frame(
             X[name].attrs[CATEGORIES] = X[name].values.tolist()
     if "subject" in X.coords:
         return X
-    person = named_person([str(name) for name, c in X.coords.items() if c.dims == X.dims[:1]])
-    return X.assign_coords(subject=(dims[0], X[person or dims[0]].values))
+    along = [c for c in X.coords.values() if c.dims == X.dims[:1] and c.notnull().all()]
+    person = next((c for c in along if is_person_name(c.name, c.values)), X[dims[0]])
+    return X.assign_coords(subject=(dims[0], person.values))
 
 
 def _check_options(
@@ -204,6 +208,7 @@ def _merge_spellings(name: str, texts: list[str]) -> tuple[np.ndarray, np.ndarra
     """Return each text's position among the distinct labels, and those labels."""
     keys = texts
     if name in _CHANNEL_NAMES:
+        warn_of_references({own: text for text in texts for own in references_in([text])})
         texts = [tidy_name(text) for text in texts]
         keys = [channel_key(text) for text in texts]
     codes = pd.factorize(np.array(keys, dtype=object))[0]
@@ -233,6 +238,11 @@ def _in_seconds(times: np.ndarray, sfreq: float | None) -> np.ndarray:
             warn(
                 f"Column 'time' holds whole numbers, {times[0]:g} to {times[-1]:g}, which will be "
                 "taken as seconds. Pass sfreq= if they count samples; divide milliseconds by 1000."
+            )
+        elif len(times) >= MIN_FLAT_SAMPLES and (step := np.diff(times).min()) >= _SLOWEST_STEP:
+            warn(
+                f"Column 'time' rises in steps of {step:g}, which will be taken as seconds. If it "
+                "holds milliseconds, divide it by 1000."
             )
         return times
     if not whole.all():
@@ -299,7 +309,9 @@ def _warn_of_flat_signals(values: np.ndarray, axes: list[_Axis]) -> None:
     others = [axis for axis in axes if axis.name != "time"]
     if others:
         flat = is_flat(np.moveaxis(values, [axis.name for axis in axes].index("time"), -1))
-        Findings(flat=[_describe_cell(others, index) for index in np.argwhere(flat)]).report()
+        findings = Findings()
+        findings.add("flat", *(_describe_cell(others, index) for index in np.argwhere(flat)))
+        findings.report()
 
 
 def _covariates(rest: pd.DataFrame, axes: list[_Axis]) -> dict[str, Any]:

@@ -3,25 +3,37 @@
 import glob
 import os
 import re
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Any, TypeAlias
 
 import pandas as pd
 
+from .._checks import require
 from .._messages import listing
 from ._labels import natural_key
 from ._messages import warn
+
+Files: TypeAlias = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
 # A field, perhaps with a regular expression that has braces of its own, or a wildcard.
 _TOKEN = re.compile(r"(\{[A-Za-z_]\w*(?::(?:[^{}]|\{[\d,]+\})+)?\}|\*\*/|\*|\?)")
 
 
-def find_files(pattern: str | os.PathLike[str]) -> tuple[list[Path], pd.DataFrame]:
-    """Return the matching files in natural order, and a row of field values for each.
+def find_files(pattern: Files) -> tuple[list[Path], pd.DataFrame]:
+    """Return the listed files, or the matching ones in natural order, and their field values.
 
     The rows are indexed by the files' names below the last folder that the pattern spells out.
     """
-    text = Path(pattern).expanduser().as_posix()
-    fixed = _TOKEN.split(text)[0].rpartition("/")
+    if not isinstance(pattern, str | os.PathLike):
+        return _list_files(pattern)
+    whole = Path(pattern).expanduser()
+    if os.path.lexists(whole):
+        return _list_files([whole])
+    # What names a folder that exists is text, whatever braces it holds.
+    text = whole.as_posix()
+    n_literal = next((len(up.as_posix()) for up in whole.parents[:-1] if os.path.isdir(up)), 0)
+    fixed = (text[:n_literal] + _TOKEN.split(text[n_literal:])[0]).rpartition("/")
     folder, tail = Path(fixed[0] + fixed[1]), text[len(fixed[0] + fixed[1]) :]
     # Recorders write both .edf and .EDF.
     ending = re.search(r"(\.[A-Za-z0-9]+)?$", tail)
@@ -49,6 +61,22 @@ def find_files(pattern: str | os.PathLike[str]) -> tuple[list[Path], pd.DataFram
             break
     paths = [(folder / name).absolute() for name in fields]
     return paths, pd.DataFrame(list(fields.values()), index=list(fields))
+
+
+def _list_files(listed: Any) -> tuple[list[Path], pd.DataFrame]:
+    given = list(listed) if isinstance(listed, Iterable) else []
+    is_valid = bool(given) and all(isinstance(path, str | os.PathLike) for path in given)
+    require(is_valid, "pattern", "a path with fields, or a list of paths", listed)
+    paths = [Path(path).expanduser().absolute() for path in given]
+    if absent := [path for path in paths if not os.path.lexists(path)]:
+        raise FileNotFoundError(
+            f"There is no file {listing(absent)}. {_describe(absent[0].parent)}"
+        )
+    folder = os.path.commonpath([path.parent for path in paths])
+    names = pd.Index([path.relative_to(folder).as_posix() for path in paths])
+    if names.has_duplicates:
+        raise ValueError(f"{names[names.duplicated()][0]} is listed twice. List each file once.")
+    return paths, pd.DataFrame(index=names)
 
 
 def _as_glob(token: str) -> str:

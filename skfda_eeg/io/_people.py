@@ -1,7 +1,7 @@
 """Tell which field of a pattern, or column of a table, identifies people."""
 
 import re
-from collections.abc import Iterable
+from typing import Any
 
 import pandas as pd
 
@@ -9,23 +9,45 @@ from ._labels import name_key
 from ._messages import warn
 
 _PERSON = re.compile(
-    r"(sub|subj|subject|participant|person|patient|child|volunteer|proband|vp)"
-    r"[ .-]?(id|code|label|name|no|nr|num|number)?\.?"
+    r"(?:(?:sub|subj|subject|participant|person|proband|vp)|(?P<group>patient|child|volunteer))"
+    r"[ .-]?(?P<mark>id|code|label|name|no|nr|num|number)?\.?"
 )
-_ANY_IDENTIFIER = re.compile(r"[ps]?id")
+_IDENTIFIER = re.compile(r"(.+ )?[ps]?id|code|identifier")
 _NOT_A_PERSON = re.compile(
     r"cond(ition)?|task|ses(sion)?|visit|repeat|run|block|trial|acq(uisition)?|state|eyes|day"
     r"|group|class|label|diagnosis|sex|gender|age|site|cohort|date|ext"
 )
+_MOST_GROUPS = 5
 
 
-def named_person(names: Iterable[str]) -> str | None:
-    """The first name that says that it holds people, such as ``Participant ID``; else ``id``."""
-    names = list(names)
-    for pattern in (_PERSON, _ANY_IDENTIFIER):
-        if found := [name for name in names if pattern.fullmatch(name_key(name))]:
-            return found[0]
-    return None
+def is_person_name(name: Any, column: Any = None) -> bool:
+    """Whether a name, such as ``Participant ID``, says that it holds people.
+
+    A ``column`` named ``patient`` with a few values, such as yes and no, holds groups.
+    """
+    match = _PERSON.fullmatch(name_key(name))
+    if match and match["group"] and not match["mark"] and column is not None:
+        return len(pd.unique(column)) > _MOST_GROUPS
+    return match is not None
+
+
+def is_identifier_name(name: Any) -> bool:
+    """Whether a name, such as ``ID``, says that it identifies something."""
+    return _IDENTIFIER.fullmatch(name_key(name)) is not None
+
+
+def by_likelihood(fields: list[str], column: Any = None) -> list[str]:
+    """The fields, led by the likeliest to identify people; ``column`` leads a table of them."""
+    return sorted(
+        fields,
+        key=lambda field: (
+            name_key(field) != "subject",
+            not is_person_name(field),
+            name_key(field) != name_key(column),
+            not is_identifier_name(field),
+            _NOT_A_PERSON.fullmatch(name_key(field)) is not None,
+        ),
+    )
 
 
 def find_person(records: pd.DataFrame, fields: list[str], joined: str | None) -> str | None:
@@ -36,13 +58,14 @@ def find_person(records: pd.DataFrame, fields: list[str], joined: str | None) ->
     """
     if "subject" in records:
         return "subject"
-    # A column such as "patient" that holds yes and no is a group, and identifies nobody.
-    columns = [name for name in records if name in fields or records[name].nunique() > 2]
-    if named := named_person(name for name in columns if records[name].notna().all()):
-        return named
-    candidates = [field for field in fields if not _NOT_A_PERSON.fullmatch(name_key(field))]
+    for name, column in records.items():
+        if is_person_name(name, None if name in fields else column) and column.notna().all():
+            return str(name)
+    candidates = [f for f in by_likelihood(fields) if not _NOT_A_PERSON.fullmatch(name_key(f))]
     if joined in candidates:
         return joined
+    if candidates and is_identifier_name(candidates[0]):
+        return candidates[0]
     # If the fields do not tell the files apart, a wildcard stands for the person.
     if not candidates or records[fields].duplicated().any():
         return None

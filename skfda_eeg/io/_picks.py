@@ -1,140 +1,129 @@
-"""Choose channels, tidy their names, and line them up across recordings."""
+"""Choose channels, and line them up across recordings."""
 
-import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .._data.channels import channel_key
+import numpy as np
+
+from .._checks import require
+from .._data.montages import positions_in
 from .._messages import listing
+from ._findings import Findings
 from ._messages import warn
+from ._names import (
+    electrode_key,
+    is_off_scalp,
+    references_in,
+    tidy_name,
+    warn_of_references,
+    warn_of_strange_sites,
+)
 
 Picks = str | Sequence[str] | None
 
-# EDF and its like record no types, so MNE calls all of these EEG.
-_OTHER_SIGNAL = re.compile(
-    r"(?<![a-z])([hvlr]?eog[hvlr]?|e[ck]g|emg|exg|erg|eda|gsr|ppg|loc|roc|resp\w*|s[ap]o2"
-    r"|temp(erature)?|plet\w*|pulse|photic|status|trig\w*|marker|event|stim?|acc\w*|gyro\w*)"
-    r"(?![a-z])",
-    re.IGNORECASE,
-)
-_EAR = re.compile(r"([AM])[12](-[AM][12])?", re.IGNORECASE)
-_SCALP_SITE = re.compile(
-    r"(Fp|AFp?|AFF|F|FF[CT]|F[CT]|FCC|FTT|[CT]|CCP|TTP|[CT]P|CPP|TPP|P|PPO|POO?|OI?|I|N)"
-    r"(z|[1-9]h?|10h?)",
-    re.IGNORECASE,
-)
 
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Channels:
     """What one recording says of its channels."""
 
     source: str
     names: list[str]
     types: list[str]
+    positions: np.ndarray  # (channel, 3)
+    is_rereferenced: bool
+    reference: str | None = None  # as a sidecar file states it
 
     @classmethod
-    def from_info(cls, source: str, info: Any) -> "Channels":
-        return cls(source, list(info["ch_names"]), info.get_channel_types())
+    def from_info(cls, source: str, info: Any, reference: str | None = None) -> "Channels":
+        names, types = list(info["ch_names"]), info.get_channel_types()
+        changed = bool(info["custom_ref_applied"]) or any(
+            "EEG" in projector["desc"] and projector["active"] for projector in info["projs"]
+        )
+        return cls(source, names, types, positions_in(info), changed, reference)
 
 
-@dataclass(frozen=True)
-class Placement:
-    """A recording's picked channels, by its own names, and their rows in the result."""
+@dataclass(frozen=True, eq=False)
+class Montage:
+    """The shared channel axis, and each recording's picked names with their rows on it."""
 
-    names: list[str]
-    rows: list[int]
-
-
-def tidy_name(name: str) -> str:
-    """Turn ``EEG Fp1``, ``EEG FP1-REF`` and ``Fp1.`` into the electrode's name."""
-    name = " ".join(name.split())
-    short = re.sub(r"^(EEG[ _:-]+(?=[a-z])|(E[CKMO]G) (?=\2))", "", name, flags=re.IGNORECASE)
-    return re.sub(r"(-(REF|LE|AVG?)|\.+)$", "", short, flags=re.IGNORECASE) or name
+    labels: list[str]
+    positions: np.ndarray  # (channel, 3)
+    types: set[str]
+    names: list[list[str]]
+    rows: list[list[int]]
 
 
-def align_channels(
-    recordings: Sequence[Channels], picks: Picks
-) -> tuple[list[str], list[Placement]]:
-    """Return the labels of the shared channel axis, and each recording's place on it."""
+def check_picks(picks: Any) -> None:
+    """Refuse what is neither a type nor names."""
+    if picks is not None and not isinstance(picks, str):
+        are_names = np.iterable(picks) and len(picks) and all(isinstance(p, str) for p in picks)
+        require(bool(are_names), "picks", "channel names, a type such as 'eeg', or 'all'", picks)
+
+
+def align_channels(recordings: Sequence[Channels], picks: Picks, findings: Findings) -> Montage:
+    """Pick each recording's channels, and give each electrode one row."""
     if isinstance(picks, str):
         kinds = {"all", "eeg"}.union(*(channels.types for channels in recordings))
         picks = picks if picks in kinds else [picks]
     if picks is None or isinstance(picks, str):
         labels: dict[str, str] = {}
-        chosen = _by_type(recordings, picks)
+        chosen = [_by_type(channels, picks, findings) for channels in recordings]
     else:
-        labels = _requested_labels(picks)
+        labels = dict(zip(_distinct_keys("picks", picks), map(tidy_name, picks), strict=True))
         chosen = _by_name(recordings, list(picks))
 
     keys = [_distinct_keys(c.source, names) for c, names in zip(recordings, chosen, strict=True)]
-    for names in chosen:
-        for name in names:
-            labels.setdefault(_key(name), tidy_name(name))
-    _warn_of_absent(recordings, keys, labels)
-    if picks is None:
-        warn_of_strange_sites(labels.values())
-    rows = {key: row for row, key in enumerate(labels)}
-    placements = [
-        Placement(names, [rows[key] for key in own])
-        for names, own in zip(chosen, keys, strict=True)
-    ]
-    return list(labels.values()), placements
+    for own, names in zip(keys, chosen, strict=True):
+        labels |= {
+            k: tidy_name(name) for k, name in zip(own, names, strict=True) if k not in labels
+        }
+    row_of = {key: row for row, key in enumerate(labels)}
+    rows = [[row_of[key] for key in own] for own in keys]
+    positions, types = np.full((len(recordings), len(labels), 3), np.nan), set()
+    for channels, names, own_rows, out in zip(recordings, chosen, rows, positions, strict=True):
+        picked = [channels.names.index(name) for name in names]
+        out[own_rows] = channels.positions[picked]
+        types |= {channels.types[at] for at in picked}
+    montage = Montage(list(labels.values()), _typical(positions), types, chosen, rows)
 
-
-def warn_of_strange_sites(labels: Iterable[str], dim: str = "channel") -> None:
-    """Point out the few channels of a 10-20 montage whose names are not scalp sites."""
-    labels = list(labels)
-    strange = [label for label in labels if not _SCALP_SITE.fullmatch(tidy_name(label))]
-    if strange and 4 * len(strange) <= len(labels):
-        warn(
-            f"The channels {listing(strange)} are not scalp sites of the 10-20 system, as the "
-            f"others are. They were kept; X.drop_sel({dim}={strange}) removes them."
-        )
-
-
-def _key(name: str) -> str:
-    return channel_key(tidy_name(name))
-
-
-def _requested_labels(picks: Sequence[str]) -> dict[str, str]:
-    if len(picks) == 0 or not all(isinstance(pick, str) for pick in picks):
+    if {"eeg", "csd"} <= montage.types:
         raise ValueError(
-            f"picks must be channel names, a type such as 'eeg', or 'all'; got {picks!r}."
+            "Some channels hold voltages and others current source density. Compute the density "
+            "for all recordings or for none."
         )
-    return dict(zip(_distinct_keys("picks", picks), map(tidy_name, picks), strict=True))
+    _warn_of_absent(recordings, keys, labels)
+    _compare_references(recordings, chosen)
+    if picks is None:
+        placed = np.array(montage.labels)[np.isfinite(montage.positions).all(axis=1)]
+        warn_of_strange_sites(montage.labels, placed=placed.tolist())
+    return montage
 
 
-def _by_type(recordings: Sequence[Channels], kind: str | None) -> list[list[str]]:
-    chosen, left_out = [], {}
-    for channels in recordings:
-        pairs = zip(channels.names, channels.types, strict=True)
-        names = [name for name, own in pairs if kind == "all" or own == (kind or "eeg")]
-        if kind is None:
-            others = [name for name in names if _is_off_scalp(name, names)]
-            left_out.update(dict.fromkeys(others))
-            names = [name for name in names if name not in others]
-        if not names:
-            raise ValueError(
-                f"{channels.source} has no {kind or 'scalp EEG'} channels; it has "
-                f"{listing(channels.names, 20)}. Name the ones you want in picks=."
-            )
-        chosen.append(names)
-    if left_out:
-        warn(
-            f"Left out {listing(map(repr, left_out), 12)}: typed as EEG, but not scalp electrodes "
-            "by their names. Pass picks='eeg' to keep them, or list the channels you want."
+def _typical(positions: np.ndarray) -> np.ndarray:
+    """Each electrode's median position over the recordings that give one."""
+    known = np.isfinite(positions).any(axis=0)
+    typical = np.full(known.shape, np.nan)
+    if known.any():
+        typical[known] = np.nanmedian(positions[:, known], axis=0)
+    return typical
+
+
+def _by_type(channels: Channels, kind: str | None, findings: Findings) -> list[str]:
+    wanted = ("eeg", "csd") if kind is None else (kind,)
+    pairs = zip(channels.names, channels.types, strict=True)
+    names = [name for name, own in pairs if kind == "all" or own in wanted]
+    if kind is None:
+        others = [name for name in names if is_off_scalp(name, names)]
+        findings.add("not eeg", *map(repr, others))
+        names = [name for name in names if name not in others]
+    if not names:
+        raise ValueError(
+            f"{channels.source} has no {kind or 'scalp EEG'} channels; it has "
+            f"{listing(channels.names, 20)}. Name the ones you want in picks=."
         )
-    return chosen
-
-
-def _is_off_scalp(name: str, names: list[str]) -> bool:
-    if ear := _EAR.fullmatch(tidy_name(name)):
-        # On BioSemi caps A1 and A2 are scalp electrodes, and A3 follows them.
-        return f"{ear[1].upper()}3" not in (tidy_name(other).upper() for other in names)
-    return bool(_OTHER_SIGNAL.search(name))
+    return names
 
 
 def _by_name(recordings: Sequence[Channels], picks: list[str]) -> list[list[str]]:
@@ -142,13 +131,13 @@ def _by_name(recordings: Sequence[Channels], picks: list[str]) -> list[list[str]
     for channels in recordings:
         by_key = defaultdict(list)
         for name in channels.names:
-            by_key[_key(name)].append(name)
+            by_key[electrode_key(name)].append(name)
         names = []
         for pick in picks:
-            names += [pick] if pick in channels.names else by_key[_key(pick)]
+            names += [pick] if pick in channels.names else by_key[electrode_key(pick)]
         chosen.append(names)
-    found = {_key(name) for names in chosen for name in names}
-    unknown = [pick for pick in picks if _key(pick) not in found]
+    found = {electrode_key(name) for names in chosen for name in names}
+    unknown = [pick for pick in picks if electrode_key(pick) not in found]
     for channels, names in zip(recordings, chosen, strict=True):
         if unknown or not names:
             raise ValueError(
@@ -162,12 +151,12 @@ def _by_name(recordings: Sequence[Channels], picks: list[str]) -> list[list[str]
 def _distinct_keys(source: str, names: Sequence[str]) -> list[str]:
     seen: dict[str, str] = {}
     for name in names:
-        if _key(name) in seen:
+        if (key := electrode_key(name)) in seen:
             raise ValueError(
-                f"{source} has both {seen[_key(name)]!r} and {name!r}, which name one electrode. "
+                f"{source} has both {seen[key]!r} and {name!r}, which name one electrode. "
                 "List the channels in picks=, with only one of the two."
             )
-        seen[_key(name)] = name
+        seen[key] = name
     return list(seen)
 
 
@@ -184,3 +173,22 @@ def _warn_of_absent(
             f"Channels that other recordings have are absent, and so NaN, in {listing(gaps)}. "
             "List the shared channels in picks= to keep only those."
         )
+
+
+def _compare_references(recordings: Sequence[Channels], chosen: list[list[str]]) -> None:
+    """Compare each kind of evidence by itself, since each spells a reference in its own way."""
+    changed = {
+        "one set in MNE" if channels.is_rereferenced else "the recording's own": channels.source
+        for channels in reversed(recordings)
+    }
+    warn_of_references(changed)
+    named: dict[str, str] = {}
+    stated: dict[str, str] = {}
+    for channels, names in zip(recordings, chosen, strict=True):
+        if not channels.is_rereferenced:
+            for reference in sorted(references_in(names)):
+                named.setdefault(reference, channels.source)
+            if channels.reference:
+                stated.setdefault(channels.reference.casefold(), channels.source)
+    warn_of_references(named)
+    warn_of_references(stated)

@@ -1,11 +1,14 @@
 """Read tables as spreadsheets save them."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._checks import check_choice, check_count, require
 from .._messages import listing
 from ._cells import read_cells
 from ._columns import Column, as_text, convert_columns, is_number
@@ -67,12 +70,10 @@ def read_table(
     0  007  8.5
     1  012  NaN
     """
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal must be '.', ',' or None; got {decimal!r}.")
-    if sep is not None and len(sep) != 1:
-        raise ValueError(f"sep must be one character; got {sep!r}.")
-    if skiprows is not None and not (isinstance(skiprows, int | np.integer) and skiprows >= 0):
-        raise ValueError(f"skiprows must be a number of lines, 0 or more; got {skiprows!r}.")
+    check_choice("decimal", decimal, (".", ",", None))
+    require(sep is None or (isinstance(sep, str) and len(sep) == 1), "sep", "one character", sep)
+    if skiprows is not None:
+        check_count("skiprows", skiprows, 0)
     file = Path(path).expanduser()
     cells = read_cells(file, sep, encoding, sheet, skiprows or 0)
     columns = _named_columns(cells.grid, str(file), find_header=skiprows is None)
@@ -88,13 +89,17 @@ def read_long_table(path: str | os.PathLike[str]) -> pd.DataFrame:
     return pd.DataFrame(convert_columns(columns, str(file), cells.sep, None), index=lines)
 
 
-def read_subject_table(path: str | os.PathLike[str]) -> pd.DataFrame:
-    """Read a table whose first column holds identifiers, which stay as they were typed."""
+def read_subject_table(
+    path: str | os.PathLike[str], choose: Callable[[pd.DataFrame], Any]
+) -> pd.DataFrame:
+    """Read a table, led by the identifiers that ``choose`` finds, which stay as they were typed."""
     file = Path(path).expanduser()
     cells = read_cells(file, None, None, None, 0)
-    first, *rest = _named_columns(cells.grid, str(file), find_header=True)
-    identifiers = {first.name: as_text(first)[first.codes]}
-    return pd.DataFrame(identifiers | convert_columns(rest, str(file), cells.sep, None))
+    columns = _named_columns(cells.grid, str(file), find_header=True)
+    texts = {column.name: as_text(column)[column.codes] for column in columns}
+    first = choose(pd.DataFrame(texts))
+    rest = [column for column in columns if column.name != first]
+    return pd.DataFrame({first: texts[first]} | convert_columns(rest, str(file), cells.sep, None))
 
 
 def _named_columns(grid: pd.DataFrame, source: str, find_header: bool) -> list[Column]:

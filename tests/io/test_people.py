@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -69,3 +71,53 @@ def test_numeric_categories_order_the_conditions():
     frame = pd.DataFrame({"id": "a", "condition": pd.Categorical([1, 2], [2, 1]), "v": [5.0, 6.0]})
     X = from_frame(frame, "v", ["id", "condition"])
     assert X["condition"].values.tolist() == [2, 1] and np.array_equal(X, [[6, 5]])
+
+
+def test_a_column_of_groups_identifies_nobody():
+    frame = pd.DataFrame({"code": range(4), "patient": [0, 0, 1, 1], "freq": 1.5, "v": 1.0})
+    assert Rows.of(from_frame(frame, "v", ["code", "freq"])).people.count == 4
+
+
+def joined(names, table):
+    raw = make_raw()
+    return from_mne(dict.fromkeys(names.split(), raw), table)["group"].values.tolist()
+
+
+@pytest.mark.parametrize(
+    ("names", "text"),
+    [
+        ("001 002 003", "No,Subject ID,group\n1,001,a\n2,003,c\n3,002,b\n"),
+        ("001 002 003", "id,group,file\n1,a,001\n2,c,003\n3,b,002\n"),
+        ("1 2 3", "No,group,Pin\n1,a,1\n2,c,3\n3,b,2\n"),
+        ("1 2 3", "rank,group,participant\n3,a,1\n1,b,2\n2,c,3\n"),
+        ("01 02 03", "id,age,group\n1,3,a\n2,9,b\n3,2,c\n"),
+        ("x y z", "age,group,name\n8,c,z\n9,a,x\n7,b,y\n"),
+    ],
+)
+def test_the_table_is_joined_on_the_identifiers_wherever_they_stand(tmp_path, names, text):
+    (tmp_path / "people.csv").write_text(text)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*would fit too")
+        assert joined(names, tmp_path / "people.csv") == list("abc")
+        assert joined(names, pd.read_csv(tmp_path / "people.csv", dtype=str)) == list("abc")
+
+
+def test_row_numbers_are_no_way_out_of_a_missing_identifier():
+    table = pd.DataFrame({"No": [1, 2, 3], "Subject": ["01", "03", "04"], "group": list("abc")})
+    with pytest.raises(ValueError, match="no row for 02.*'Subject'"):
+        joined("01 02 03", table)
+    with pytest.warns(UserWarning, match="'No', which may only number its rows"):
+        joined("01 02 03", table.drop(columns="Subject"))
+
+
+def test_subjects_whom_the_pattern_misses_are_named(folder):
+    with pytest.warns(UserWarning, match="1 of the table's 3 subjects: c"):
+        read_recordings(folder / "{subject:[ab]}_{eyes}.fif", SITES)
+
+
+def test_braces_in_a_real_path_are_text(tmp_path):
+    path = write(tmp_path / "study {clean}" / "{a}.fif")
+    write(tmp_path / "study old" / "{a}.fif")
+    write(tmp_path / "study {clean}" / "b.fif")
+    assert len(read_recordings(path)) == 1
+    assert read_recordings(path.parent / "{subject}.fif")["subject"].values.tolist() == ["b", "{a}"]

@@ -16,7 +16,8 @@ def test_mental_arithmetic(real_data):
             duration=62,
             repeat="condition",
         )
-    left_out, padded = (str(warning.message) for warning in caught)
+    missed, left_out, padded = (str(warning.message) for warning in caught)
+    assert "34 of the table's 36 subjects: Subject02" in missed
     assert "'EEG A2-A1', 'ECG ECG'" in left_out and "Subject00_2.edf" in padded
     assert X.shape == (2, 2, 19, 31_000) and X["Age"].values.tolist() == [21, 18]
 

@@ -16,7 +16,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from skfda_eeg import WelchPSD
-from skfda_eeg.io import _files, read_recordings
+from skfda_eeg.io import _study, read_recordings
 from tests.io.recordings import NAMES, SFREQ, make_raw, signals, write
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -74,7 +74,8 @@ def test_ambiguous_pattern(tmp_path):
 @pytest.mark.parametrize(
     "table",
     [
-        pd.DataFrame({"id": ["s10", "s3", "s2"], "age": [10, 3, 2]}),
+        pd.DataFrame({"id": ["s10", "s2"], "age": [10, 2]}),
+        pd.DataFrame({"age": [10, 2], "subject": ["s10", "s2"]}),
         pd.DataFrame({"ID": [" S10", "S2 ", None], "age": [10, 2, 0]}),
         pd.DataFrame({"age": [10, 2]}, index=["s10", "s2"]),
     ],
@@ -108,7 +109,7 @@ def test_table_with_a_row_per_visit(study):
         ({"id": ["s2"], "age": [1]}, "no row for s10"),
         ({"id": ["s2", "s10", "s10"], "age": [1, 2, 3]}, "2 different rows for s10"),
         ({"id": ["s2", "s10"], "time": [1, 2]}, "'time' names an axis"),
-        ({"age": [1, 2], "subject": ["s2", "s10"]}, "Move that column to the front"),
+        ({"id": ["s2", "s10"], "subject": ["x", "y"]}, "another column named 'subject'"),
     ],
 )
 def test_faulty_table(study, table, message):
@@ -290,8 +291,8 @@ def test_study_beyond_the_limit_can_be_read_lazily(study, monkeypatch):
 
 
 def test_lazy_reading_touches_only_the_rows_asked_for(study, monkeypatch):
-    read, copy_raw = [], _files.copy_raw
-    monkeypatch.setattr(_files, "copy_raw", lambda *a: (read.append(a[1]), copy_raw(*a)))
+    read, copy = [], _study.copy_values
+    monkeypatch.setattr(_study, "copy_values", lambda *a: (read.append(a[1].source), copy(*a)))
     X = pickle.loads(pickle.dumps(read_recordings(study, lazy=True)))
     spectra = WelchPSD().fit_transform(X[[3, 1]])
     assert X.chunks[0] == (1, 1, 1, 1) and not read
@@ -303,6 +304,9 @@ def test_lazy_reading_in_worker_processes(study):
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster):
         assert_array_equal(read_recordings(study, lazy=True), [signals(seed) for seed in range(4)])
+        options = {"prepare": lambda raw: mne.make_fixed_length_epochs(raw.resample(50))}
+        lazy = read_recordings(study, lazy=True, **options).compute()
+    xr.testing.assert_identical(lazy, read_recordings(study, **options))
 
 
 def test_lazy_array_of_a_file_that_has_changed(study):

@@ -1,0 +1,224 @@
+"""Read a study's files into one array, at once or lazily."""
+
+import math
+import uuid
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from tqdm import tqdm
+
+from .._data.memory import check_memory
+from .._extras import import_extra
+from .._messages import listing
+from .._numerics.threads import map_in_threads
+from ._arrange import Arrangement
+from ._conditions import Conditions, Pools, match_conditions, names_of, read_pools
+from ._files import File, naming
+from ._findings import Findings
+from ._messages import warn
+from ._outline import Outline
+from ._plan import RATE_TOLERANCE, Place, Plan, common_kind, make_plan, same_points, warn_of_short
+from ._prepare import Reading, Recipe, read_file
+from ._samples import copy_values
+from ._survey import survey_lazily, survey_now
+
+_READ_LESS = "read less with duration= (in seconds), picks= or a prepare= that resamples."
+
+
+@dataclass(eq=False)
+class _Job:
+    """One file, what it is expected to give, and where that goes."""
+
+    file: File
+    reading: Reading
+    places: list[Place]
+
+
+def read_study(
+    files: Sequence[File],
+    arrangement: Arrangement,
+    recipe: Recipe,
+    conditions: Pools,
+    *,
+    lazy: bool,
+    verbose: bool,
+    warn_of_lengths: bool = True,
+) -> xr.DataArray:
+    """Survey the files, plan the array from their outlines, and fill it."""
+    pools = read_pools(conditions)
+    files = [files[at] for at in arrangement.order]
+    readings = (survey_lazily if lazy else survey_now)(files, recipe, verbose)
+    _refuse_parts(files, readings)
+    findings = Findings().merge(*(reading.on_opening for reading in readings))
+    if not lazy:
+        findings.merge(*(reading.on_preparing for reading in readings))
+    plan = _plan(readings, arrangement, recipe, pools, findings, warn_of_lengths)
+    findings.report()
+
+    places = iter(plan.places)
+    cells: list[list[_Job]] = [[] for _ in range(math.prod(arrangement.shape))]
+    for file, cell in zip(files, arrangement.cells, strict=True):
+        reading = readings.pop(0)  # so that only its job holds the samples
+        cells[cell].append(_Job(file, reading, [next(places) for _ in reading.outlines]))
+    shape = (*arrangement.shape, *plan.cell_shape)
+    shown = (*arrangement.shape, *map(len, plan.axes.values()))
+    if lazy:
+        what = f"One row of recordings, of shape {shown[1:]},"
+        check_memory(8 * math.prod(shape[1:]), what, _READ_LESS.capitalize())
+        values = _read_lazily(cells, arrangement.shape, plan.cell_shape, recipe)
+    else:
+        what = f"An array of recordings of shape {shown}"
+        check_memory(8 * math.prod(shape), what, f"Pass lazy=True, or {_READ_LESS}")
+        values = _read_cells(cells, arrangement.shape, plan.cell_shape, recipe, verbose)
+
+    X = plan.wrap(values, arrangement.dims, arrangement.coords)
+    # Epochs, averages and spectra get the axes of from_mne, where a row is a subject.
+    if plan.outlines[0].kind != "Raw" and X.dims[0] == "recording" and "subject" in X.coords:
+        return X.swap_dims(recording="subject") if X["subject"].to_index().is_unique else X
+    return X
+
+
+def _refuse_parts(files: Sequence[File], readings: Sequence[Reading]) -> None:
+    """Refuse the later parts of a split FIF file, which would be read twice."""
+    pairs = zip(files, readings, strict=True)
+    owners = {part: file.name for file, reading in pairs for part in reading.parts}
+    for file in files:
+        if owners and (owner := owners.get(file.path.resolve())):
+            raise ValueError(
+                f"{file.name} continues {owner} and is read with it. Narrow the pattern to the "
+                "first part of each recording."
+            )
+
+
+def _plan(
+    readings: Sequence[Reading],
+    arrangement: Arrangement,
+    recipe: Recipe,
+    pools: dict[Any, list[str]] | None,
+    findings: Findings,
+    warn_of_lengths: bool,
+) -> Plan:
+    outlines = [outline for reading in readings for outline in reading.outlines]
+    cells = np.repeat(arrangement.cells, [len(reading.outlines) for reading in readings]).tolist()
+    kind, are_joined = common_kind(outlines), len(set(cells)) < len(readings)
+    if are_joined and not (kind == "Raw" or kind.startswith("Epochs")):
+        raise ValueError(
+            f"join_runs=True joins continuous recordings or epochs, but {outlines[0].source} gives "
+            f"a {kind}. Leave it out, or compute spectra and averages from the joined array."
+        )
+    if arrangement.skipped_runs and kind.startswith("Epochs"):
+        warn(
+            f"A run is missing before {listing(arrangement.skipped_runs)}, so the places of the "
+            "trials from there on cannot be told; they follow those of the runs that there are."
+        )
+    if pools is None and _files_name_conditions(outlines, cells, arrangement):
+        conditions = Conditions([], {})
+    else:
+        conditions = match_conditions(outlines, cells, pools)
+        if pools is None and len(conditions.labels) == 1 and outlines[0].is_listed:
+            conditions = Conditions([], {})
+    plan = make_plan(outlines, cells, conditions, recipe.picks, findings, recipe.duration)
+    if recipe.duration is not None and recipe.prepare is None:
+        n_times = round(recipe.duration * outlines[0].sfreq)
+        warn_of_short(plan, n_times)
+        if not are_joined:
+            return replace(plan, axes=plan.axes | {"time": np.arange(n_times) / outlines[0].sfreq})
+    elif warn_of_lengths:
+        warn_of_short(plan)
+    return plan
+
+
+def _files_name_conditions(
+    outlines: Sequence[Outline], cells: Sequence[int], arrangement: Arrangement
+) -> bool:
+    """Whether each file holds one condition, which its place in the study already tells."""
+    held = {(cell, name) for o, cell in zip(outlines, cells, strict=True) for name in names_of(o)}
+    has_field = "condition" in arrangement.coords or len(arrangement.dims) > 1
+    return has_field and len(held) == len({cell for cell, _ in held})
+
+
+def _read_cells(
+    cells: list[list[_Job]],
+    leading: tuple[int, ...],
+    cell_shape: tuple[int, ...],
+    recipe: Recipe,
+    verbose: bool = False,
+) -> np.ndarray:
+    """Fill an array. Its pages take memory only as they are written, and the jobs let go."""
+    by_cell = np.empty((len(cells), *cell_shape))
+    with tqdm(total=len(cells), desc="Reading", disable=not verbose) as bar:
+        found = map_in_threads(
+            lambda at: _read_cell(cells[at], by_cell[at], recipe),
+            range(len(cells)),
+            after_each=bar.update,
+        )
+    Findings().merge(*found).report()
+    return by_cell.reshape(*leading, *cell_shape)
+
+
+def _read_cell(jobs: list[_Job], out: np.ndarray, recipe: Recipe) -> Findings:
+    findings = Findings()
+    out[...] = np.nan
+    for job in jobs:
+        reading, job.reading = job.reading, job.reading.released()
+        if reading.opened is None:
+            reading = read_file(job.file, recipe)
+            findings.merge(reading.on_preparing)
+            _refuse_changes(job, reading.outlines, recipe)
+        assert reading.opened is not None
+        # Padding was annotated before it was prepared.
+        flat_seconds = recipe.flat_seconds if recipe.prepare is None else None
+        with naming(job.file):
+            reading.opened.in_volts()
+            for piece in zip(reading.objects, reading.outlines, job.places, strict=True):
+                copy_values(*piece, out, findings, flat_seconds, reading.opened.is_seekable)
+    return findings
+
+
+def _refuse_changes(job: _Job, outlines: list[Outline], recipe: Recipe) -> None:
+    planned = job.reading.outlines
+    if len(planned) == len(outlines) and all(map(_fits, outlines, planned)):
+        return
+    if recipe.prepare is None:
+        raise ValueError(f"{job.file.path} has changed since it was opened. Read the study again.")
+    raise ValueError(
+        f"prepare= gave {job.file.path} other channels, points or epochs than lazy reading "
+        "expected. Mark channels as bad and annotate stretches, rather than drop or crop them in "
+        "some files, and seed whatever is random; or pass lazy=False."
+    )
+
+
+def _fits(found: Outline, planned: Outline) -> bool:
+    return (
+        (found.kind, found.condition, found.n_times, found.channels.names)
+        == (planned.kind, planned.condition, planned.n_times, planned.channels.names)
+        and abs(found.sfreq / planned.sfreq - 1) <= RATE_TOLERANCE
+        and all(same_points(grid, planned.grids[dim]) for dim, grid in found.grids.items())
+        and (
+            found.trials is None
+            or planned.trials is None
+            or np.array_equal(found.trials.selection, planned.trials.selection)
+        )
+    )
+
+
+def _read_lazily(
+    cells: list[list[_Job]], leading: tuple[int, ...], cell_shape: tuple[int, ...], recipe: Recipe
+) -> Any:
+    dask, array = import_extra("dask", "dask"), import_extra("dask.array", "dask")
+    row_shape, per_row, token = (1, *leading[1:]), len(cells) // leading[0], uuid.uuid4().hex
+    # As arguments, the jobs would be taken apart by Dask, which is slow for a large study. A new
+    # name keeps Dask from reusing what it read from an earlier file at the same path.
+    rows = [
+        dask.delayed(
+            partial(_read_cells, cells[at : at + per_row], row_shape, cell_shape, recipe),
+            name=f"read-{token}-{at}",
+        )()
+        for at in range(0, len(cells), per_row)
+    ]
+    chunk = (*row_shape, *cell_shape)
+    return array.concatenate([array.from_delayed(row, chunk, np.float64) for row in rows])
