@@ -73,6 +73,13 @@ figure = plotting.plot_multidim_surfaces(model)
 figure = plotting.plot_multidim_modes(model, unit="µV")
 
 # %%
+# Each subject's scores: those of the first stage over trials, and the two leading ones of the
+# second stage, which tell the groups apart.
+
+figure = plotting.plot_multidim_paths(model, stretches, "group")
+figure = plotting.plot_multidim_scores(model, stretches, "group", unit="µV")
+
+# %%
 # Subjects or channels?
 # ---------------------
 # ρ(s) is the share of the variance at a trial that a subject's channels have in common. Use some

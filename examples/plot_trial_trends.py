@@ -37,7 +37,12 @@ plotting.plot_mdpca_components(chain)
 plotting.plot_mdpca_stability(chain, epochs, by="group", trials=[10, 20, 30])
 
 # %%
-# The mean course of its score:
+# Real power is skewed, and then needs ``MorletTFT(log=True)``. Histograms of the scores show it.
+
+plotting.plot_mdpca_scores(chain, epochs)
+
+# %%
+# The mean course of its score. Limits and p-values come from the spread between people.
 
 plotting.plot_trend_trajectories(chain)
 print(chain[-1].summary().loc[0].head().round(3))
@@ -54,7 +59,7 @@ learning = {
     ("TD", "unexpected"): 1,
 }
 result = bootstrap_contrast(
-    chain, epochs, learning, n_resamples=59, by="section", component=0, random_state=0
+    chain, epochs, learning, n_resamples=39, by="section", component=0, random_state=0
 )
 plotting.plot_trend_contrast(result)
 for section in result["section"].values:

@@ -5,7 +5,7 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter1d
 from sklearn.utils import Bunch
 
-from .._checks import check_count
+from .._checks import check_count, check_number
 
 __all__ = ["make_learning_erps", "make_multidim_erps"]
 
@@ -78,8 +78,7 @@ def make_multidim_erps(
     _check_counts(2, n_trials=n_trials, n_points=n_points)
     if n_regions is not None:
         _check_counts(2, n_regions=n_regions)
-    if not noise_scale >= 0:
-        raise ValueError(f"noise_scale must be zero or more; got {noise_scale!r}.")
+    check_number("noise_scale", noise_scale, 0)
     rng = np.random.default_rng(random_state)
     trials, grid = np.linspace(0, 1, n_trials), np.linspace(0, 1, n_points)
     lag = np.pi * (grid - trials[:, None])
@@ -180,8 +179,8 @@ def make_learning_erps(
     ('subject', 'channel', 'trial', 'time')
     """
     _check_counts(1, n_subjects=n_subjects, n_channels=n_channels, n_trials=n_trials)
-    if not (sfreq >= 10 and noise >= 0):
-        raise ValueError(f"sfreq must be 10 or more and noise 0 or more; got {sfreq}, {noise}.")
+    check_number("sfreq", sfreq, 10)
+    check_number("noise", noise, 0)
     rng = np.random.default_rng(random_state)
     times = np.arange(round(-0.1 * sfreq), round(0.8 * sfreq) + 1) / sfreq
     progress = np.linspace(0, 1, n_trials)
@@ -243,8 +242,7 @@ def _draw_level(
 
 def _reject_trials(values: np.ndarray, share: float, rng: np.random.Generator) -> None:
     """Set a random share of each subject's trials to NaN, in place."""
-    if not 0 <= share < 1:
-        raise ValueError(f"missing is a share of the trials, in [0, 1); got {share!r}.")
+    check_number("missing", share, 0, 1, closed="left")
     n_trials = values.shape[2]
     for subject in values:
         subject[:, rng.permutation(n_trials)[: min(round(share * n_trials), n_trials - 1)]] = np.nan

@@ -11,6 +11,7 @@ import xarray as xr
 from scipy import fft
 from sklearn.utils import Bunch
 
+from .._checks import check_count, check_number, require
 from .._numerics.eigen import eigenbasis
 from .._numerics.natural_spline import natural_spline_basis
 from .._numerics.resampling import make_rng
@@ -91,12 +92,9 @@ def make_trend_scores(
     >>> X.shape
     (10, 2, 24, 76, 1)
     """
-    if not 1 <= channels_per_region <= 4:
-        raise ValueError(f"channels_per_region must be from 1 to 4; got {channels_per_region}.")
-    if n_trials < 6:
-        raise ValueError(f"n_trials must be at least 6; got {n_trials}.")
-    if not 0 <= missing <= 0.5:
-        raise ValueError(f"missing must be from 0 to 0.5; got {missing}.")
+    check_count("channels_per_region", channels_per_region, 1, 4)
+    check_count("n_trials", n_trials, 6)
+    check_number("missing", missing, 0, 0.5)
     rng = make_rng(random_state)
     regions = {name: channels[:channels_per_region] for name, channels in _REGIONS.items()}
     region = np.repeat(np.arange(6), channels_per_region)
@@ -209,10 +207,9 @@ def make_trend_power(
     >>> X.shape
     (4, 2, 24, 76, 7, 9)
     """
-    if min(n_freqs, n_times) < 3 or not snr > 0:
-        raise ValueError(
-            f"Need n_freqs and n_times of at least 3 and snr > 0; got {n_freqs}, {n_times}, {snr}."
-        )
+    check_count("n_freqs", n_freqs, 3)
+    check_count("n_times", n_times, 3)
+    require(snr > 0, "snr", "positive", snr)
     rng = make_rng(random_state)
     scores, y, truth = make_trend_scores(
         n_subjects,

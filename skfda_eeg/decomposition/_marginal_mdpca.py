@@ -6,27 +6,18 @@ from typing import Any, Self
 
 import numpy as np
 import xarray as xr
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_array
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import ScoreTransformer
 from .._checks import check_count, check_flag, check_n_components, is_count, require
-from .._data import Axis, Data, Dim, Layout, check_memory, read_input, read_weights
-from .._data.census import warn_unobserved
+from .._data import Axis, Dim, Layout, check_memory, read_input, read_weights
 from .._data.results import labelled, results_dataset, unit_power
 from .._messages import FewComponentsWarning, warn
-from .._numerics.trends.lost_vectors import ChannelModel, sample_channels
-from .._numerics.trends.window_covariance import (
-    MarginalCovariance,
-    Tally,
-    VectorModel,
-    average_windows,
-    filled_sum,
-    tally,
-)
+from .._numerics.trends.lost_vectors import ChannelModel
 from .._numerics.windows import trial_windows
+from . import _mdpca_steps as steps
 
 __all__ = ["MarginalMDPCA"]
 
@@ -40,8 +31,6 @@ _LAYOUT = Layout(
     ),
 )
 _DEFAULT_COMPONENTS = 6
-_MOST_ROUNDS = 30
-_SETTLED = 1e-3  # the relative change of the covariance at which filling gaps may stop
 
 
 class MarginalMDPCA(ScoreTransformer):
@@ -135,11 +124,11 @@ class MarginalMDPCA(ScoreTransformer):
         wanted = self._wanted(data.axes["curve"].size)
         copies = read_weights(sample_weight, data.rows)
 
-        sums, (seen, gappy, *by_channel) = data.sum_and_stack(_first_pass, copies)
-        _warn_of_holes(seen.any(axis=0), sums.feature_count, data)
+        sums, (seen, gappy, *by_channel) = data.sum_and_stack(steps.first_pass, copies)
+        steps.warn_of_holes(seen.any(axis=0), sums.feature_count, data)
         windows = self._windows(data.axes["trial"], sums.count)
         weights = copies[:, None, None, None] * seen
-        self._model = model = _decompose(data, sums, windows, weights, gappy, wanted)
+        self._model = model = steps.decompose(data, sums, windows, weights, gappy, wanted)
         self._channels = ChannelModel.of(copies, model.mean, *by_channel) if by_channel else None
 
         self.feature_mean_, self.components_ = model.mean, model.components
@@ -176,7 +165,7 @@ class MarginalMDPCA(ScoreTransformer):
         """
         data = read_input(self, X, _LAYOUT, training=False, free=("trial",))
         if not self.keep_trials:
-            return data.stack_blocks(partial(_mean_scores, self._model))
+            return data.stack_blocks(partial(steps.mean_scores, self._model))
         scores = data.apply(self._model.scores, (*data.axes.full_shape[:-1], self.n_components_))
         return data.wrap(scores, curve=Dim("component", np.arange(self.n_components_)))
 
@@ -228,7 +217,7 @@ class MarginalMDPCA(ScoreTransformer):
         """
         data = read_input(self, X, _LAYOUT, training=False, free=("trial",))
         windows = trial_windows(data.axes["trial"].size, self.window)
-        rebuild = partial(_rebuild, self._model, self._channels, windows)
+        rebuild = partial(steps.rebuild, self._model, self._channels, windows)
         return data.wrap(data.apply(rebuild, data.axes.full_shape))
 
     def score(self, X: Any, y: Any = None) -> float:
@@ -369,76 +358,3 @@ class MarginalMDPCA(ScoreTransformer):
                 "subjects, channels or trials."
             )
         return windows
-
-
-def _first_pass(block: np.ndarray, copies: np.ndarray) -> tuple[Tally, tuple[np.ndarray, ...]]:
-    sums, (seen, gappy) = tally(block, copies)
-    return sums, (seen, gappy, *(sample_channels(block, seen) if block.shape[2] > 1 else ()))
-
-
-def _decompose(
-    data: Data,
-    sums: Tally,
-    windows: np.ndarray,
-    weights: np.ndarray,
-    gappy: np.ndarray,
-    wanted: float,
-) -> VectorModel:
-    """Average the windows' covariances, and take the leading eigenvectors."""
-    mean = sums.mean()
-    centred = np.nan_to_num(sums.whole_sum - sums.whole_count[:, None] * mean)
-
-    # Gaps start at the mean; each round fills them from the components of the one before.
-    model, fill = VectorModel(mean, np.empty((0, len(mean))), np.empty(0), 0.0), bool(gappy.any())
-    for _ in range(_MOST_ROUNDS):
-        filled = data.sum_blocks(partial(filled_sum, model), weights * gappy) if fill else 0.0
-        by_trial, window_means = average_windows(windows, sums.count, centred + filled)
-        covariance = MarginalCovariance(
-            data.sum_blocks, model, fill, weights * by_trial, window_means, data.is_lazy
-        )
-        previous, model = model, _leading_model(covariance, wanted)
-        if not fill or model.distance(previous) < _SETTLED:
-            return model
-    warn(
-        "The gaps within vectors are too many for the components to settle. Ask for fewer "
-        "components, or set the most broken trials wholly to NaN.",
-        ConvergenceWarning,
-    )
-    return model
-
-
-def _warn_of_holes(by_vector: np.ndarray, by_feature: np.ndarray, data: Data) -> None:
-    if not (by_vector.all() and by_feature.all()):
-        warn_unobserved(by_vector[..., None] & (by_feature > 0), data.axes)
-
-
-def _leading_model(covariance: MarginalCovariance, n_components: float) -> VectorModel:
-    basis, mean = covariance.leading(n_components), covariance.model.mean
-    rounding = 1e-12 * covariance.gross_variance + 1e-26 * np.nansum(mean**2)
-    if covariance.total_variance <= rounding:
-        raise ValueError("X does not vary within any window of trials, so it has no components.")
-    return VectorModel(mean, basis.components, basis.variances, covariance.total_variance)
-
-
-def _mean_over_trials(scores: np.ndarray) -> np.ndarray:
-    count = (~np.isnan(scores)).sum(axis=-2, keepdims=True)
-    return np.nansum(scores, axis=-2, keepdims=True) / np.maximum(count, 1)
-
-
-def _mean_scores(model: VectorModel, block: np.ndarray) -> np.ndarray:
-    return _mean_over_trials(model.scores(block)).reshape(len(block), -1)
-
-
-def _rebuild(
-    model: VectorModel, channels: ChannelModel | None, windows: np.ndarray, block: np.ndarray
-) -> np.ndarray:
-    scores = model.scores(block)
-    missing = np.isnan(scores)
-    count = windows.astype(float) @ ~missing
-    nearby = windows @ np.nan_to_num(scores) / np.maximum(count, 1)
-    nearby = np.where(count > 0, nearby, _mean_over_trials(scores))
-    vectors = np.where(missing, nearby, scores) @ model.components + model.mean
-    if channels is not None and missing.any():
-        usual = nearby @ model.components + model.mean
-        vectors[missing[..., 0]] = channels.fill(block, missing[..., 0], usual)
-    return vectors

@@ -1,8 +1,8 @@
 """Multi-dimensional functional principal components of single-trial ERPs."""
 
 from collections.abc import Mapping, Sequence
-from copy import copy
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -14,13 +14,11 @@ from sklearn.utils.validation import check_is_fitted
 from .._base import ScoreTransformer
 from .._checks import check_choice, check_count, check_flag, check_n_components, check_number
 from .._data import Data, Layout, encode_groups, read_input, read_scores
-from .._messages import warn
-from .._numerics.multidim.held_out import overlap_products, shared_reach, trial_folds
-from .._numerics.multidim.two_stage import second_stage_scores
 from .._numerics.smoothing import default_n_basis
 from .._numerics.threads import single_thread
 from . import _multidim_steps as steps
-from ._multidim_levels import Level, nest_channels
+from ._multidim_levels import MultiDimLevel, nest_channels
+from ._multidim_predict import Predictor
 from ._multidim_results import multidim_results
 
 __all__ = ["MultiDimFPCA"]
@@ -72,11 +70,9 @@ class MultiDimFPCA(ScoreTransformer):
     Attributes
     ----------
     levels_ : dict
-        Under ``"subject"``, ``"region"`` and ``"channel"``, as far as the model has them, a record
-        of ``first_stage`` (count, trial, curve), ``first_stage_variances`` (count, trial),
-        ``second_stage`` (for each of those, ``components`` (count, trial) and ``variances``),
-        ``total_variance`` (trial,) and ``bandwidth``. Its ``surfaces`` (n_surfaces, trial, curve),
-        ``variances`` and ``component_index`` (n_surfaces, 2) follow the columns of its scores.
+        Under ``"subject"``, ``"region"`` and ``"channel"``, as far as the model has them, a
+        :class:`~skfda_eeg.decomposition.MultiDimLevel`: the eigenfunctions and variances of both
+        stages, and the principal surfaces in the order of that level's scores.
     mean_ : ndarray shaped like one subject
         The mean surface plus the channel shifts.
     mean_surface_ : ndarray of shape (trial, curve)
@@ -201,7 +197,7 @@ class MultiDimFPCA(ScoreTransformer):
     def _fit_second_stage(self, data: Data) -> None:
         first = self._trials
         self._paths = steps.fit_second_stage(data, first, self.n_components, self.n_trial_basis)
-        levels = list(map(Level.of, first.stages, self._paths, first.bandwidths))
+        levels = list(map(MultiDimLevel.of, first.stages, self._paths, first.bandwidths))
 
         self.levels_ = dict(zip(first.centring.nesting.names, levels, strict=True))
         self.explained_variance_ = levels[0].variances
@@ -236,7 +232,7 @@ class MultiDimFPCA(ScoreTransformer):
         scores : ndarray of shape (subject, n_components)
         """
         data = read_input(self, X, _LAYOUT, training=False)
-        return data.stack_blocks(lambda block: self._scores(self._first_scores(block))[0][:, 0])
+        return data.stack_blocks(lambda block: self._predictor.scores(block)[0][:, 0])
 
     def level_scores(self, X: Any, level: str = "subject") -> xr.DataArray:
         """Predict the second-stage scores of any level.
@@ -253,7 +249,7 @@ class MultiDimFPCA(ScoreTransformer):
             and ``second_stage`` say which eigenfunctions each component multiplies.
         """
         data, at = self._read_level(X, level)
-        scores = data.stack_blocks(lambda block: self._scores(self._first_scores(block))[at])
+        scores = data.stack_blocks(lambda block: self._predictor.scores(block)[at])
         first, second = self.levels_[level].component_index.T
         return self._labelled(data, level, scores).assign_coords(
             first_stage=("component", first), second_stage=("component", second)
@@ -273,8 +269,10 @@ class MultiDimFPCA(ScoreTransformer):
             NaN for a trial that was not observed. The subject level has no second axis.
         """
         data, at = self._read_level(X, level)
-        trials = data.axes["trial"]
-        scores = data.stack_blocks(lambda block: np.moveaxis(self._first_scores(block)[at], 0, -1))
+        predictor, trials = self._predictor, data.axes["trial"]
+        scores = data.stack_blocks(
+            lambda block: np.moveaxis(predictor.first_scores(block)[at], 0, -1)
+        )
         return self._labelled(data, level, scores, **{trials.dim: trials.ticks})
 
     def inverse_transform(self, scores: Any) -> np.ndarray:
@@ -309,8 +307,7 @@ class MultiDimFPCA(ScoreTransformer):
             Lazy if ``X`` is.
         """
         data = read_input(self, X, _LAYOUT, training=False)
-        # A copy, so that a lazy result outlives a later fit.
-        return data.wrap(data.apply(copy(self)._fitted, data.axes.full_shape))
+        return data.wrap(data.apply(self._predictor.fitted, data.axes.full_shape))
 
     def score(self, X: Any, y: Any = None) -> float:
         """Measure how well each subject's trials are predicted from trials with other epochs.
@@ -332,25 +329,10 @@ class MultiDimFPCA(ScoreTransformer):
             0 or less if nothing lasts from trial to trial.
         """
         data = read_input(self, X, _LAYOUT, training=False)
-        n_trials, n_points = data.axes.full_shape[1:]
-        gap = self._gap(data) if n_trials > 1 else 1
-        folds = trial_folds(n_trials, gap) if n_trials > 1 else []
-
-        def squares(block: np.ndarray) -> np.ndarray:
-            deviations, guess = block - self._trials.centring.mean, np.full(block.shape, np.nan)
-            if folds:
-                first = self._first_scores(block)
-                for known, asked in folds:
-                    shown = [np.where(known, paths, np.nan) for paths in first]
-                    guess[:, :, asked] = self._deviations(shown, gap)[:, :, asked]
-            else:
-                odd = np.arange(n_points) % 2 == 1
-                for asked in (odd, ~odd):
-                    first = self._first_scores(np.where(asked, np.nan, block))
-                    guess[..., asked] = self._deviations(first)[..., asked]
-            errors = deviations - guess
-            return np.array([np.nansum(errors**2), np.sum(deviations**2, where=~np.isnan(errors))])
-
+        predictor, gap = self._predictor, self.trial_gap
+        if gap is not None:
+            check_count("trial_gap", gap, 1, max(data.axes["trial"].size - 1, 1))
+        squares = partial(predictor.held_out_squares, gap or predictor.estimate_gap(data))
         missed, total = data.sum_blocks(squares)
         return float(1 - missed / total) if total > 0 else 0.0
 
@@ -369,51 +351,10 @@ class MultiDimFPCA(ScoreTransformer):
         check_is_fitted(self, "levels_")
         return multidim_results(self)
 
-    def _gap(self, data: Data) -> int:
-        """The least distance between two trials that share no epoch."""
-        if self.trial_gap is not None:
-            check_count("trial_gap", self.trial_gap, 1, data.axes["trial"].size - 1)
-            return self.trial_gap
-        mean = self._trials.centring.mean
-        sums = data.sum_blocks(lambda block: overlap_products(block - mean))
-        gap, is_clear = shared_reach(*sums, data.axes["curve"].size)
-        if not is_clear:
-            warn(
-                f"Even trials {gap} apart share noise, as after a moving average whose window "
-                "spans most of them, so the score is too high and favours many components. Use a "
-                "shorter window, keep more trials, or choose n_components before averaging."
-            )
-        return gap
-
-    def _first_scores(self, block: np.ndarray) -> list[np.ndarray]:
-        """Each level's first-stage scores, (count, subject, unit, trial)."""
-        return self._trials.predict(self._trials.centring.residuals(block))
-
-    def _scores(self, first: list[np.ndarray], overlap: int = 1) -> list[np.ndarray]:
-        """Each level's second-stage scores, (subject, unit, surface), from the first stage's."""
-        scores = []
-        for paths, stages, level in zip(first, self._paths, self.levels_.values(), strict=True):
-            second = [
-                second_stage_scores(*pair, overlap) for pair in zip(paths, stages, strict=True)
-            ]
-            scores.append(np.stack([second[k][..., j] for k, j in level.component_index], axis=-1))
-        return scores
-
-    def _deviations(self, first: list[np.ndarray], overlap: int = 1) -> Any:
-        """The sum of all levels, (subject, channel, trial, curve), from first-stage scores."""
-        nesting, scores = self._trials.centring.nesting, self._scores(first, overlap)
-        return sum(
-            level.expand(scores[at])[:, nesting.owners(at)]
-            for at, level in enumerate(self.levels_.values())
-        )
-
-    def _fitted(self, block: np.ndarray) -> np.ndarray:
-        centring, lost = self._trials.centring, np.isnan(block).all(axis=(2, 3))
-        deviations = self._deviations(self._first_scores(block))
-        if lost.any() and self._between_channels is not None:
-            covariance, nesting = self._between_channels, centring.nesting
-            deviations = steps.fill_lost_channels(deviations, lost, covariance, nesting)
-        return centring.mean + deviations
+    @property
+    def _predictor(self) -> Predictor:
+        levels = list(self.levels_.values())
+        return Predictor(self._trials, self._paths, levels, self._between_channels)
 
     def _upgrade(self, version: int) -> str:
         return (

@@ -14,7 +14,7 @@ from .._numerics.multidim.two_stage import FirstStage, SecondStage
 
 
 @dataclass(frozen=True, eq=False)
-class Level:
+class MultiDimLevel:
     """The variation between subjects, between their regions, or between their channels.
 
     Attributes
@@ -76,6 +76,9 @@ class Level:
     def over_trials(self) -> np.ndarray:
         """Each surface's second-stage eigenfunction, (n_surfaces, trial)."""
         return np.array([self.second_stage[k].components[j] for k, j in self.component_index])
+
+
+Level = MultiDimLevel  # the name under which the first release stored it
 
 
 def nest_channels(regions: Mapping[Any, Sequence[Any]] | None, channels: Axis) -> Nesting:

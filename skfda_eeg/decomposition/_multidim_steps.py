@@ -6,7 +6,7 @@ import numpy as np
 
 from .._data import Data, check_memory, take_census
 from .._messages import warn
-from .._numerics.channel_regression import channel_covariance, channel_products, fill_channels
+from .._numerics.channel_regression import channel_covariance, channel_products
 from .._numerics.covariance import Products, cross_products
 from .._numerics.multidim import two_stage
 from .._numerics.multidim.curve_frame import (
@@ -219,22 +219,6 @@ def fit_second_stage(
             "or read first_stage_scores."
         )
     return levels
-
-
-def fill_lost_channels(
-    deviations: np.ndarray, lost: np.ndarray, covariance: np.ndarray, nesting: Nesting
-) -> np.ndarray:
-    """Improve the fitted deviations (subject, channel, ...) of the ``lost`` (subject, channel).
-
-    The levels take all channels of a region as equally alike, whereas neighbours share more. So
-    add what a regression on the others gains by using the real covariance in place of that one.
-    """
-    rows = lost.any(axis=1)
-    seen = np.where(lost[rows, :, None, None], np.nan, deviations[rows])
-    deviations = deviations.copy()
-    deviations[rows] += fill_channels(seen, covariance)
-    deviations[rows] -= fill_channels(seen, nesting.average_tiers(covariance))
-    return deviations
 
 
 def check_size(data: Data, n_basis: int) -> None:

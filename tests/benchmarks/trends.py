@@ -94,10 +94,10 @@ def memory_job(n_subjects, decim):
     )
 
 
-def band():
+def band(method):
     X, _, truth = make_trend_scores(61, random_state=0)
     model = TrialTrendModel(FORMULA, truth.regions)
-    return lambda: bootstrap_contrast(model, X, LEARNING, random_state=0)
+    return lambda: bootstrap_contrast(model, X, LEARNING, random_state=0, method=method)
 
 
 JOBS = [
@@ -113,5 +113,6 @@ JOBS = [
     Job("Marginal MDPCA, 6 × 2 × 6 × 76 × 1,764", mdpca, scales=("subjects", "channels", "points")),
     memory_job(16, decim=1),
     memory_job(61, decim=4),
-    Job("Simultaneous band, 200 × 50 resamples of 61 subjects", band, max_seconds=180),
+    Job("Simultaneous band, 200 wild resamples of 61 subjects", partial(band, "wild")),
+    Job("Simultaneous band, 200 × 50 double resamples of 61 subjects", partial(band, "double")),
 ]
