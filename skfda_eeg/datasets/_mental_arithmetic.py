@@ -3,9 +3,9 @@
 import os
 import re
 from collections.abc import Iterable
-from numbers import Integral
 from pathlib import Path
 
+from .._checks import ArgumentError, check_flag, is_count
 from .._extras import import_extra
 
 __all__ = ["fetch_mental_arithmetic"]
@@ -57,11 +57,12 @@ def fetch_mental_arithmetic(
     --------
     The first call needs the network::
 
-        folder = fetch_mental_arithmetic(range(8))
+        folder = fetch_mental_arithmetic()
         X = read_recordings(
             folder / "{subject}_{condition}.edf", folder / "subject-info.csv", duration=60
         )
     """
+    check_flag("verbose", verbose)
     names = ["subject-info.csv", *_recording_names(subjects)]
     pooch = import_extra("pooch", "eeg")
     home = data_home or os.environ.get("SKFDA_EEG_DATA") or pooch.os_cache("skfda-eeg")
@@ -86,8 +87,8 @@ def fetch_mental_arithmetic(
 def _recording_names(subjects: Iterable[int] | None) -> list[str]:
     subjects = range(_N_SUBJECTS) if subjects is None else subjects
     numbers = list(subjects) if isinstance(subjects, Iterable) else []
-    if not numbers or not all(isinstance(n, Integral) and 0 <= n < _N_SUBJECTS for n in numbers):
-        raise ValueError(
+    if not numbers or not all(is_count(n) and 0 <= n < _N_SUBJECTS for n in numbers):
+        raise ArgumentError(
             f"subjects must list numbers from 0 to {_N_SUBJECTS - 1}, such as range(8); "
             f"got {subjects!r}."
         )

@@ -16,7 +16,7 @@ from ._conditions import Pools
 from ._files import File
 from ._labels import name_key, natural_key
 from ._messages import warn
-from ._picks import Picks
+from ._picks import Picks, read_picks
 from ._prepare import Recipe
 from ._study import read_study
 from ._subjects import SubjectTable, join_subjects, load_subjects
@@ -95,7 +95,7 @@ def read_bids(
         X = read_bids("study", task="rest", join_runs=True, lazy=True)
         X = read_bids("study", task="oddball", prepare=lambda raw: mne.Epochs(raw, tmax=0.8))
     """
-    recipe = Recipe(picks, duration, flat_seconds, prepare, reader)
+    recipe = Recipe(read_picks(picks), duration, flat_seconds, prepare, reader)
     recipe.check(lazy=lazy, join_runs=join_runs, verbose=verbose)
     folder = Path(root).expanduser().absolute()
     folder = folder if derivative is None else folder / "derivatives" / derivative

@@ -107,7 +107,7 @@ def _match(names: list[Any], held: list[list[Any]]) -> Conditions:
 
 def _pool(names: list[Any], pools: dict[Any, list[str]]) -> Conditions:
     """Send each name to the labels whose tags it has, as MNE's ``epochs["aud"]`` selects."""
-    levels = defaultdict(list)
+    levels: dict[Any, list[int]] = defaultdict(list)
     for level, tags in enumerate(pools.values()):
         for tag in tags:
             found = [n for n in names if set(tag.split("/")) <= set(str(n).split("/"))]

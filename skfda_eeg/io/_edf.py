@@ -1,7 +1,6 @@
 """What an EDF or BDF file says and MNE does not pass on: rates, units and pauses."""
 
 import re
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -122,8 +121,7 @@ def _at_one_rate(
             f"Sampling rates differ within {source}: {listing(rates)}. List channels of one rate "
             "in picks=."
         )
-    count = Counter(count_of[name] for name in wanted).most_common(1)[0][0]
-    return [name for name in kinds if count_of[name] == count or kinds[name] == "stim"]
+    return [name for name in kinds if count_of[name] in examples or kinds[name] == "stim"]
 
 
 class RateError(ValueError):

@@ -87,7 +87,8 @@ def _open(
     heard: list[str],
     findings: Findings,
 ) -> Opened:
-    path, suffix, scales = file.path, file.path.suffix.lower(), {}
+    path, suffix = file.path, file.path.suffix.lower()
+    scales: dict[str, float] = {}
     with naming(file):
         if suffix in (".edf", ".bdf"):
             entry, scales = open_edf(path, file.name, partial(read, path), picks, heard, findings)
@@ -106,7 +107,7 @@ def _read_any(path: Path, **options: Any) -> Any:
     def read_averages(path: Path) -> list[Any]:
         return [evoked for evoked in mne.read_evokeds(path) if evoked.kind == "average"]
 
-    readers = [partial(mne.io.read_raw, **options)]
+    readers: list[Callable[[Path], Any]] = [partial(mne.io.read_raw, **options)]
     if name.endswith(".fif"):
         readers += [partial(mne.read_epochs, preload=False), read_averages]
         kind = re.search(r"[-_](epo|ave)\.fif$", name)

@@ -16,10 +16,10 @@ from ._conditions import Pools, match_conditions, read_pools
 from ._findings import Findings
 from ._labels import as_coordinate
 from ._outline import unpack
-from ._picks import Picks, check_picks
+from ._picks import Picks, read_picks
 from ._plan import common_kind, make_plan, warn_of_short
 from ._samples import copy_values
-from ._subjects import SubjectTable, join_subjects, list_subjects
+from ._subjects import SubjectTable, check_coordinate_names, join_subjects, list_subjects
 
 __all__ = ["from_mne"]
 
@@ -78,8 +78,7 @@ def from_mne(
     """
     if flat_seconds is not None:
         check_positive("flat_seconds", flat_seconds, "seconds")
-    check_picks(picks)
-    pools = read_pools(conditions)
+    picks, pools = read_picks(picks), read_pools(conditions)
     entries, people = _name_subjects(objects, as_pandas(subjects))
     pieces = [
         (row, *piece)
@@ -90,6 +89,7 @@ def from_mne(
     common_kind(outlines)
     findings = Findings()
     plan = make_plan(outlines, rows, match_conditions(outlines, rows, pools), picks, findings)
+    check_coordinate_names(people.columns, tuple(plan.axes))
     warn_of_short(plan)
 
     shape = (len(people), *plan.cell_shape)

@@ -55,11 +55,16 @@ class Montage:
     rows: list[list[int]]
 
 
-def check_picks(picks: Any) -> None:
-    """Refuse what is neither a type nor names."""
-    if picks is not None and not isinstance(picks, str):
-        are_names = np.iterable(picks) and len(picks) and all(isinstance(p, str) for p in picks)
-        require(bool(are_names), "picks", "channel names, a type such as 'eeg', or 'all'", picks)
+def read_picks(picks: Any) -> Picks:
+    """Return None, one type or name, or a list of names; refuse anything else."""
+    if picks is None or isinstance(picks, str):
+        return picks
+    names = (
+        list(np.asarray(picks) if hasattr(picks, "shape") else picks) if np.iterable(picks) else []
+    )
+    are_names = bool(names) and all(isinstance(name, str) for name in names)
+    require(are_names, "picks", "channel names, a type such as 'eeg', or 'all'", picks)
+    return list(map(str, names))
 
 
 def align_channels(recordings: Sequence[Channels], picks: Picks, findings: Findings) -> Montage:

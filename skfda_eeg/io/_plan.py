@@ -19,7 +19,6 @@ from ._labels import as_coordinate, name_key
 from ._messages import warn
 from ._outline import Outline
 from ._picks import Montage, Picks, align_channels
-from ._subjects import check_coordinate_names
 from ._trials import Trials, settle_places
 from ._units import check_seconds
 
@@ -56,7 +55,6 @@ class Plan:
 
     def wrap(self, values: Any, dims: tuple[str, ...], coords: dict[str, Any]) -> xr.DataArray:
         """Label ``values``, (*dims, *cell_shape); ``coords`` are those of the leading ``dims``."""
-        check_coordinate_names([*dims, *coords], tuple(self.axes))
         leading = values.shape[: len(dims)]
         if "condition" not in self.axes:
             values = values[(slice(None),) * len(dims) + (0,)]

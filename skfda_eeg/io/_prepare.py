@@ -11,7 +11,7 @@ from ._findings import Findings
 from ._marks import annotate_padding
 from ._names import electrode_key, other_signal
 from ._outline import Outline, kind_of, unpack
-from ._picks import Picks, check_picks
+from ._picks import Picks
 from ._remarks import hearing
 
 
@@ -27,7 +27,6 @@ class Recipe:
 
     def check(self, **flags: Any) -> None:
         """Refuse invalid arguments, among them these ``flags``."""
-        check_picks(self.picks)
         for name in ("duration", "flat_seconds"):
             if (seconds := getattr(self, name)) is not None:
                 check_positive(name, seconds, "seconds")

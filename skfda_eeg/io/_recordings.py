@@ -1,6 +1,5 @@
 """Read a study's files, found by a pattern or listed."""
 
-import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,14 +13,15 @@ from ._conditions import Pools
 from ._files import File
 from ._pattern import Files, find_files
 from ._people import by_likelihood, find_person
-from ._picks import Picks
+from ._picks import Picks, read_picks
 from ._prepare import Recipe
 from ._study import read_study
 from ._subjects import SubjectTable, join_subjects
 
 __all__ = ["read_recordings"]
 
-_STEM = "file name"  # stands in for a field where a table is matched to the files' names
+# These stand in for fields where a pattern has none.
+_STEM, _BIDS_LABEL = "name of the file", "label after sub-"
 
 
 def read_recordings(
@@ -115,7 +115,7 @@ def read_recordings(
     >>> dict(X.sizes), X["subject"].values.tolist()
     ({'recording': 3, 'channel': 2, 'time': 500}, ['s1', 's1', 's2'])
     """
-    recipe = Recipe(picks, duration, flat_seconds, prepare, reader)
+    recipe = Recipe(read_picks(picks), duration, flat_seconds, prepare, reader)
     recipe.check(lazy=lazy, join_runs=join_runs, verbose=verbose)
     paths, records = find_files(pattern)
     fields = list(records.columns)
@@ -129,31 +129,32 @@ def read_recordings(
             "join_runs=True needs a field named run, as in '{subject}_{run}.edf', which is not "
             f"the repeat; this pattern has {listing(fields) or 'no fields'}."
         )
-    records, key = _add_subjects(records, paths, subjects, repeat)
+    records, key = _add_subjects(records, subjects, repeat)
     arrangement = arrange(records, fields, key, repeat, join_runs)
     files = list(map(File, paths, records.index))
     return read_study(files, arrangement, recipe, conditions, lazy=lazy, verbose=verbose)
 
 
 def _add_subjects(
-    records: pd.DataFrame, paths: list[Path], subjects: SubjectTable | None, repeat: str | None
+    records: pd.DataFrame, subjects: SubjectTable | None, repeat: str | None
 ) -> tuple[pd.DataFrame, str]:
     """Add the table's columns and ``subject``; also return the field that a repeat belongs to."""
     fields = [field for field in records.columns if field != repeat]
-    in_bids = [match[1] for path in paths if (match := re.match(r"sub-([^_.]+)_", path.name))]
-    if not fields and len(in_bids) == len(paths) and subjects is None:
-        return records.assign(subject=in_bids), "subject"
+    from_names = _identifiers_in_names(records.index)
     joined = None
-    if subjects is not None and not fields:
-        stems = [Path(path.name.removesuffix(".gz")).stem for path in paths]
-        names = {_STEM: stems, "subject in name": in_bids if len(in_bids) == len(paths) else stems}
-        records, joined = join_subjects(records.assign(**names), list(names), subjects)
-        person = find_person(records.drop(columns=list(names)), [], None) or joined
-        return records.assign(subject=records[person]).drop(columns=list(names)), "subject"
     if subjects is not None:
-        records, joined = join_subjects(records, fields, subjects)
+        offered = records if fields else from_names
+        records, joined = join_subjects(offered, fields or list(from_names), subjects)
+        records = records.drop(columns=[] if fields else list(from_names))
     if person := find_person(records, fields, joined):
         records = records.assign(subject=records[person])
-    elif len(in_bids) == len(paths):
-        records = records.assign(subject=in_bids)
+    elif _BIDS_LABEL in from_names or joined in from_names:
+        records = records.assign(subject=from_names.get(_BIDS_LABEL, from_names[_STEM]))
     return records, person if person in fields else joined or [*by_likelihood(fields), ""][0]
+
+
+def _identifiers_in_names(names: pd.Index) -> pd.DataFrame:
+    """Each file's name without its extension and, if all are named as in BIDS, its subject."""
+    stems = pd.Series([Path(name.removesuffix(".gz")).stem for name in names], names)
+    table = pd.DataFrame({_STEM: stems, _BIDS_LABEL: stems.str.extract("^sub-([^_.]+)_")[0]})
+    return table.dropna(axis=1)

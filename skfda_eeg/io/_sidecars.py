@@ -29,7 +29,8 @@ def find_sidecars(path: Path) -> Sidecars:
     """Look for sidecar files as BIDS does, or else beside the recording."""
     stem = path.name.partition(".")[0].rpartition("_")[0]
     beside = [path.with_name(f"{stem}_{kind}.tsv") for kind in ("channels", "events")]
-    loose = Sidecars(None, *(table if table.is_file() else None for table in beside))
+    channels, events = (table if table.is_file() else None for table in beside)
+    loose = Sidecars(None, channels, events)
     if not path.name.startswith("sub-"):
         return loose
     try:

@@ -23,7 +23,9 @@ from ._messages import warn
 from ._outline import Outline
 from ._plan import RATE_TOLERANCE, Place, Plan, common_kind, make_plan, same_points, warn_of_short
 from ._prepare import Reading, Recipe, read_file
+from ._remarks import hearing
 from ._samples import copy_values
+from ._subjects import check_coordinate_names
 from ._survey import survey_lazily, survey_now
 
 _READ_LESS = "read less with duration= (in seconds), picks= or a prepare= that resamples."
@@ -57,6 +59,7 @@ def read_study(
     if not lazy:
         findings.merge(*(reading.on_preparing for reading in readings))
     plan = _plan(readings, arrangement, recipe, pools, findings, warn_of_lengths)
+    check_coordinate_names(arrangement.coords, tuple(plan.axes))
     findings.report()
 
     places = iter(plan.places)
@@ -172,7 +175,7 @@ def _read_cell(jobs: list[_Job], out: np.ndarray, recipe: Recipe) -> Findings:
         assert reading.opened is not None
         # Padding was annotated before it was prepared.
         flat_seconds = recipe.flat_seconds if recipe.prepare is None else None
-        with naming(job.file):
+        with hearing(job.file.name, findings), naming(job.file):
             reading.opened.in_volts()
             for piece in zip(reading.objects, reading.outlines, job.places, strict=True):
                 copy_values(*piece, out, findings, flat_seconds, reading.opened.is_seekable)

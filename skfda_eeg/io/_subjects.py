@@ -132,12 +132,12 @@ def _find_join(records: pd.DataFrame, keys: list[str], table: pd.DataFrame) -> t
         if best.share == 1 and best.counts_rows and not is_named:
             warn(
                 f"The subject table was joined on {best.name!r}, which may only number its rows. "
-                f"Name the column that holds the identifiers {key!r}."
+                "Name the column that holds the identifiers 'subject'."
             )
         elif best.share == 1 and rivals and not (best.is_named and best.is_exact):
             warn(
                 f"The subject table was joined on {best.name!r}, but {listing(rivals)} would fit "
-                f"too. Name the column that holds the identifiers {key!r}."
+                "too. Name the column that holds the identifiers 'subject'."
             )
         return key, best.name
     named = [name for name in table if is_person_name(name, table[name])]

@@ -20,7 +20,8 @@ def survey_now(files: Sequence[File], recipe: Recipe, verbose: bool) -> list[Rea
 
     The user's functions run in the caller's thread, so they need not be safe for threads.
     """
-    readings, n_bytes = [], 0
+    readings: list[Reading] = []
+    n_bytes = 0
     is_custom = recipe.prepare is not None or recipe.reader is not None
     for file in tqdm(files, "Preparing" if is_custom else "Opening", disable=not verbose):
         reading = read_file(file, recipe)

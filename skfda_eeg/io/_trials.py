@@ -119,9 +119,9 @@ def settle_places(
     if doubtful:
         warn(
             f"The recordings differ in their trials, and for {listing(doubtful)} it cannot be told "
-            "whether some were removed, so that later trials moved up. Reject epochs with MNE's "
-            "drop or reject=, not by indexing, and choose event types with conditions=. This "
-            "matters only for analyses along the trials."
+            "whether some were removed, so that later trials moved up. This matters for analyses "
+            "along the trials. Make the Epochs from the trials' events alone, reject with MNE's "
+            "drop or reject= and not by indexing, and choose event types with conditions=."
         )
     return study
 

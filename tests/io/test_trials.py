@@ -27,7 +27,8 @@ def from_array(**options):
     return mne.EpochsArray(TRIALS.copy(), info, events, 0, TYPES, **options)
 
 
-def from_annotations(texts=["a", "b", "press", "a", "b", "a", "press", "b"], **options):
+def from_annotations(**options):
+    texts = ["a", "b", "press", "a", "b", "a", "press", "b"]
     raw = make_raw(first_samp=70)
     raw.set_annotations(mne.Annotations(0.2 + 0.4 * np.arange(len(texts)), 0, texts))
     return mne.Epochs(raw, None, ["a", "b"], 0, 0.2, None, preload=True, **options)
