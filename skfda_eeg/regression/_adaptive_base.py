@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
-from hashlib import blake2b
+from hashlib import sha256
 from typing import Any
 
 import numpy as np
@@ -190,7 +190,7 @@ def distinct_rows(weights: np.ndarray, *arrays: np.ndarray) -> tuple[np.ndarray,
     tells recordings apart predicts their outcome.
     """
     used = np.flatnonzero(weights)
-    digests = [blake2b(b"".join(a[row].tobytes() for a in arrays)).digest() for row in used]
+    digests = [sha256(b"".join(a[row].tobytes() for a in arrays)).digest() for row in used]
     codes = pd.factorize(np.array(digests, dtype=object))[0]
     totals = np.bincount(codes, weights[used])
     return used[np.unique(codes, return_index=True)[1]], totals / totals.mean()

@@ -18,12 +18,12 @@ from ..gflm.glm import Outcome
 
 # The trapezoid rule for a standard normal. It stays accurate when the logistic curve is sharp on
 # that scale, where Gauss-Hermite nodes would be too far apart.
-_NODES = np.linspace(-6, 6, 81)
+_NODES = np.linspace(-6, 6, 49)
 _LOG_WEIGHTS = -(_NODES**2) / 2 - logsumexp(-(_NODES**2) / 2)
 _DAMPING = 0.8
 _LEAST_PRECISION = 1e-6  # per unit of a row's weight
 _MOST_SWEEPS = 100
-SITE_TOLERANCE = 1e-3
+_SITE_TOLERANCE = 1e-3
 # An anchor whose variance given the others is below this share of the largest adds nothing.
 _REDUNDANT = 1e-8
 
@@ -95,9 +95,9 @@ def propagate(outcome: Outcome, noise: float, solve: Solver) -> tuple[Posterior,
     for _ in range(_MOST_SWEEPS):
         posterior = solve(sites)
         sites, change, log_likelihood = sweep(outcome, sites, posterior)
-        if change < SITE_TOLERANCE:
+        if change < _SITE_TOLERANCE:
             break
-    return posterior, log_likelihood, change < SITE_TOLERANCE
+    return posterior, log_likelihood, change < _SITE_TOLERANCE
 
 
 def average_log_odds(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..gflm.glm import Outcome
-from .posterior import SITE_TOLERANCE, Posterior, exact_posterior, first_sites, sweep
+from .posterior import Posterior, exact_posterior, first_sites, sweep
 from .prior import Part, Prior, Sample
 
 # Variances are in squared log odds. A Gaussian outcome is scaled to this one, to share the rest.
@@ -22,8 +22,13 @@ _CURVES, _VARYING, _OWN, _PERSON, _NOISE = 10.0, 0.5, 1.0, 0.4, 3.0
 # The prior standard deviation of a part's log weight about the rest of its term.
 _PART_SPREAD = 1.5
 _LEAST_NOISE = 1e-6
-_STEP_TOLERANCE = 0.01
+# A class is the sign of the predictor plus logistic noise, which has this variance.
+_LOGISTIC_VARIANCE = np.pi**2 / 3
+# The search ends when a step would raise the log posterior by less than this.
+_LEAST_GAIN = 0.005
+_SITES_NEARLY_SETTLED = 0.005
 _MOST_STEPS = 200
+_MOMENTUM = 0.6
 
 
 @dataclass(frozen=True)
@@ -84,7 +89,7 @@ class Batch:
         traces = weighted @ self.kernels.reshape(-1, count**2).T
         traces = np.r_[traces.ravel(), np.vdot(self.same_person, at.reduction)]
         slope = np.r_[pushes @ dual - variances[:-1] * traces, 0.0] / 2
-        residuals = np.zeros(count)
+        residuals = _LOGISTIC_VARIANCE * dual
         if self.outcome.family == "gaussian":
             residuals = self.outcome.y - at.mean
             slope[-1] = (
@@ -97,9 +102,10 @@ class Batch:
 class Hyperprior:
     """The log variances are ``log(medians) + loadings @ u``, with independent u.
 
-    Each term's curves, each own effect, the person and the noise have one u with density
-    ∝ 1 / cosh(u / 2). That is a half-Cauchy standard deviation, whose long tails let the data
-    take a whole term away. Each part has a normal u besides, so a term's parts borrow strength.
+    Each term's curves, each own effect, the person and the noise have one u for a half-Cauchy
+    standard deviation, whose long tails let the data take a whole term away. Term 0's is
+    half-normal instead: when rows can be separated, nothing else keeps it finite. Each part has a
+    normal u besides, so that a term's parts borrow strength from each other.
     """
 
     def __init__(
@@ -119,6 +125,7 @@ class Hyperprior:
         used = loadings.any(axis=1)
         self.loadings = loadings[used].T
         self.is_shared = (np.arange(len(loadings)) < len(shared))[used]
+        self.is_bounded = (np.arange(len(loadings)) == 0)[used]
 
     def variances(self, u: np.ndarray) -> np.ndarray:
         """In the order of ``Batch``."""
@@ -126,16 +133,23 @@ class Hyperprior:
         variances[-1] += _LEAST_NOISE
         return variances
 
-    def precision(self, u: np.ndarray) -> np.ndarray:
-        """The slope of the log density is −precision × u."""
-        size = np.maximum(np.abs(u), 1e-8)
-        return np.where(self.is_shared, np.tanh(size / 2) / (2 * size), 1.0)
+    def penalty(self, u: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """−log density, which is zero at u = 0; its slope; and a curvature no less than its own."""
+        secant = np.tanh(u / 2 + 1e-9) / (2 * u + 4e-9)
+        values, slopes, curvatures = np.select(
+            [self.is_bounded, self.is_shared],
+            [
+                np.array([np.expm1(u) - u, np.expm1(u), np.maximum(np.exp(u), 4 * secant)]) / 2,
+                np.array([np.log(np.cosh(u / 2)), np.tanh(u / 2) / 2, secant]),
+            ],
+            np.array([u**2 / 2, u, np.ones_like(u)]),
+        )
+        return float(values.sum()), slopes, curvatures
 
     def log_occam(self, u: np.ndarray, information: np.ndarray) -> float:
         """Laplace's approximation, scaled to be exact where the data say nothing about u."""
-        log_density = -np.where(self.is_shared, np.log(np.cosh(u / 2)), u**2 / 2).sum()
-        widths = np.eye(len(u)) + information / self.precision(0 * u)
-        return float(log_density - np.linalg.slogdet(widths)[1] / 2)
+        widths = np.eye(len(u)) + information / self.penalty(0 * u)[2]
+        return float(-self.penalty(u)[0] - np.linalg.slogdet(widths)[1] / 2)
 
 
 def learn_prior(
@@ -153,7 +167,8 @@ def learn_prior(
     hyperprior = Hyperprior(sizes, n_terms, hypothesis, (has_repeats, is_gaussian))
     loadings = hyperprior.loadings
 
-    u, last_step, rate = np.zeros(loadings.shape[1]), np.zeros(loadings.shape[1]), 1.0
+    u, move = np.zeros((2, loadings.shape[1]))
+    rate, last_gain = 1.0, np.inf
     for _ in range(_MOST_STEPS):
         variances = units * hyperprior.variances(u)
         posteriors, changes, likelihoods = zip(*(b.solve(variances) for b in batches), strict=True)
@@ -162,17 +177,28 @@ def learn_prior(
         slope[-1] *= 1 - _LEAST_NOISE / variances[-1]
         # Where a variance is too large, the likelihood bends in its logarithm by the slope too.
         curvature = loadings.T @ (information + np.diag(np.maximum(-slope, 0))) @ loadings
-        precision = hyperprior.precision(u)
-        step = np.linalg.solve(curvature + np.diag(precision), loadings.T @ slope - precision * u)
-        length = np.abs(loadings @ step).max(initial=0.0)
-        converged = length < _STEP_TOLERANCE and max(changes) < SITE_TOLERANCE
+        _, pull, stiffness = hyperprior.penalty(u)
+        ascent = loadings.T @ slope - pull
+        step = np.linalg.solve(curvature + np.diag(stiffness), ascent)
+        gain = step @ ascent
+        converged = gain < _LEAST_GAIN and max(changes) < _SITES_NEARLY_SETTLED
         if converged:
             break
-        step /= max(length, 1.0)
-        overshot = step @ last_step < -0.5 * last_step @ last_step
-        rate = rate / 2 if overshot else min(1.25 * rate, 1.0)
-        u, last_step = u + rate * step, step
+        # Momentum speeds the way along flat ridges. Steps that swing back and forth are halved.
+        is_onward = ascent @ move >= 0
+        if not is_onward and gain > max(last_gain / 2, _LEAST_GAIN):
+            rate /= 2
+        elif is_onward:
+            rate = min(1.25 * rate, 1.0)
+        move = rate * step + _MOMENTUM * is_onward * move
+        move *= rate / max(np.abs(loadings @ move).max(), rate)
+        u, last_gain = u + move, gain
 
+    if not is_gaussian:
+        # Signs say nothing of a scale that all variances share, the noise's included. Sites that
+        # are held fixed pretend to, so that information is taken out.
+        shared = information.sum(axis=0)
+        information -= np.outer(shared, shared) / shared.sum()
     by_term = variances[:-2].reshape(n_terms, -1)
     return Learnt(
         Prior(parts, by_term[:, :-1], by_term[:, -1], float(variances[-2]), float(variances[-1])),
