@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache
+from itertools import combinations_with_replacement
 from typing import Self
 
 import numpy as np
@@ -70,7 +71,7 @@ class StudentisedDistance(Distance):
     def _statistics(self, weights: np.ndarray) -> np.ndarray:
         total = _squares(weights @ self.residuals)
         unbiased, variance = total, np.zeros(len(total))
-        for first, second in zip(*np.triu_indices(len(weights)), strict=True):
+        for first, second in combinations_with_replacement(range(len(weights)), 2):
             pairs = weights[first] * weights[second]
             term = np.einsum("bi,bi->b", pairs @ self.squares, pairs)
             variance += term if first == second else 2 * term

@@ -48,7 +48,8 @@ def skewness(design: Design, values: np.ndarray) -> tuple[float, float]:
     With weights w on people of spread s, that is |Σ (ws)³| / (Σ (ws)²)^1.5. It is zero for like
     groups of equal size, whose skews cancel.
     """
-    values = values[:, np.linspace(0, values.shape[1] - 1, _MOST_POINTS).astype(int)]
+    n_points = values.shape[1]
+    values = values[:, np.linspace(0, n_points - 1, min(n_points, _MOST_POINTS)).astype(int)]
     missing = np.isnan(values)
     fit = design.fit(~missing.all(axis=1))
     if fit is None:
@@ -64,9 +65,8 @@ def skewness(design: Design, values: np.ndarray) -> tuple[float, float]:
         return 0.0, 0.0
     weights = fit.weights[1:].reshape(-1, len(fit.cells))
     kept = np.vstack([weights, weights * spread])[:, cells]
-    return abs(float(np.median(_skew(errors.T)))), float(np.abs(_skew(kept)).max()) / np.sqrt(
-        len(errors)
-    )
+    typical, share = np.median(_skew(errors.T)), np.abs(_skew(kept)).max() / np.sqrt(len(errors))
+    return abs(float(typical)), float(share)
 
 
 def _skew(rows: np.ndarray) -> np.ndarray:
