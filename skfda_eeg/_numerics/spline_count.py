@@ -113,14 +113,15 @@ def judge_splines(
     seen, filled = np.isfinite(curves), np.nan_to_num(curves)
     grams = np.tensordot(seen, design[:, :, None] * design[:, None, :], axes=(0, 0))
     inverses = np.linalg.pinv(grams, hermitian=True)
-    weights = np.einsum("rtab,ib->iart", inverses, design, optimize=True) * seen[:, None]
-    means = np.einsum("iart,irt->art", weights, filled)
-    errors = filled - np.tensordot(design, means, axes=1)
-    degrees = len(curves) - np.linalg.matrix_rank(design)
-    errors *= np.sqrt(len(curves) / max(degrees, 1))
-    means[:, seen.sum(axis=0) <= design.shape[1]] = np.nan
+    means = np.einsum("rtab,brt->art", inverses, np.tensordot(design, filled, axes=(0, 0)))
+    errors = (filled - np.tensordot(design, means, axes=1)) * seen
+    # The scatter is pooled over the subjects seen at a point, since one group may have very few.
+    degrees = seen.sum(axis=0) - np.linalg.matrix_rank(design)
+    scales = np.sqrt(np.abs(np.einsum("rtaa->art", inverses)) / np.maximum(degrees, 1))
+    means[:, degrees < 1] = np.nan
+    typical = int(np.median(degrees[degrees > 0])) if (degrees > 0).any() else 0
     trial = SplineTrial(grid, counts)
-    return trial.judge(means, trial.variances(weights * errors[:, None]), degrees)
+    return trial.judge(means, trial.variances(scales * errors[:, None]), typical)
 
 
 def _leaves_structure(
