@@ -5,28 +5,36 @@ from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
-class Job:
+class Baseline:
+    """The time of a program that cannot be run here, such as a paper's own.
+
+    It was recorded on a two-core machine, unless ``published`` says that a paper states it.
     """
+
+    program: str
+    seconds: float
+    published: bool = False
+
+
+@dataclass(frozen=True)
+class Job:
+    """A row of the performance page.
+
     name: what is timed, with its size.
     prepare: builds the data and returns a function of no arguments, which is what gets timed.
         If ``scales`` is set it takes those names as keywords, each a multiplier that defaults to 1.
-    baseline: seconds that the authors' program took for the same work, where the calibration
-        loop takes 0.06 s; ``published`` ones come from other machines and are not scaled.
+    baseline: what the authors' program took for the same work.
     peers: name -> like ``prepare``, for another library. It returns the function to time, or
         the seconds themselves if it must time a subprocess, or None if the peer is not installed.
-    target: the speed-up to reach over the baseline or, without one, over the first peer.
-    max_seconds, max_megabytes: absolute targets; memory is the peak of the whole process.
-    scales: any of "subjects", "channels" and "points", for ``--scaling``.
+    scales: any of "subjects", "channels" and "points", each of which is also run tenfold.
     note: takes the timed function's result and its seconds, and returns a remark to print.
+    slow: the job takes more than half a minute, and is left out unless ``--slow`` is given.
     """
 
     name: str
     prepare: Callable
-    baseline: float | None = None
-    published: bool = False
+    baseline: Baseline | None = None
     peers: dict = field(default_factory=dict)
-    target: float | None = None
-    max_seconds: float | None = None
-    max_megabytes: float | None = None
     scales: tuple = ()
     note: Callable | None = None
+    slow: bool = False

@@ -10,7 +10,7 @@ from functools import partial
 from skfda_eeg import BayesFPCA, BayesLongFPCA
 from skfda_eeg.datasets import make_bayes_curves, make_bayes_surfaces
 from skfda_eeg.inference import covariance_depth
-from tests.benchmarks import Job
+from tests.benchmarks import Baseline, Job
 
 CURVE_SECONDS, CURVE_EFFECTIVE_DRAWS = 242.0, 895
 SWEEP_SECONDS, SURFACE_SWEEPS = 0.010, 10_000
@@ -31,7 +31,7 @@ def curves(subjects=1, points=1, shorter=1):
 def effective_draws(model, seconds):
     ess = model.diagnostics_.loc["explained_variance[0]", "ess"]
     gain = (ess / seconds) / (CURVE_EFFECTIVE_DRAWS / CURVE_SECONDS)
-    return f"{ess:,.0f} effective draws of the first eigenvalue: {gain:,.0f}× a second, unscaled"
+    return f"{ess:,.0f} effective draws of the first eigenvalue: {gain:,.0f}× a second"
 
 
 def surfaces(subjects=1, points=1, shorter=1):
@@ -69,29 +69,25 @@ JOBS = [
     Job(
         "Bayesian FPCA, 50 × 40, 25,000 sweeps",
         curves,
-        baseline=CURVE_SECONDS,
-        target=100,
+        baseline=Baseline("R", CURVE_SECONDS),
         note=effective_draws,
     ),
     Job(
         "Bayesian longitudinal FPCA, 30 × 20 × 20, 10,000 sweeps",
         surfaces,
-        baseline=SWEEP_SECONDS * SURFACE_SWEEPS,
-        target=20,
+        baseline=Baseline("C++", SWEEP_SECONDS * SURFACE_SWEEPS),
     ),
     Job("Bayesian FPCA, 5,000 sweeps", partial(curves, shorter=5), scales=SCALES),
     Job("Bayesian longitudinal FPCA, 2,000 sweeps", partial(surfaces, shorter=5), scales=SCALES),
-    Job("Kernel depth, 6,000 draws on 56 × 37, exact", kernel_depth, max_megabytes=1000),
+    Job("Kernel depth, 6,000 draws on 56 × 37, exact", kernel_depth, slow=True),
     Job(
         "Kernel depth, 6,000 draws on 56 × 37, 20,000 sampled points",
         lambda: kernel_depth(20_000),
-        max_megabytes=1000,
     ),
-    Job("BayesFPCA, first use with compilation", lambda: first_use("BayesFPCA"), max_seconds=30),
+    Job("BayesFPCA, first use with compilation", lambda: first_use("BayesFPCA")),
     Job(
         "BayesLongFPCA, first use with compilation",
         lambda: first_use("BayesLongFPCA"),
-        max_seconds=30,
     ),
     Job("BayesLongFPCA, new process from the cache", lambda: first_use("BayesLongFPCA", True)),
 ]

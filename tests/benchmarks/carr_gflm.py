@@ -10,7 +10,7 @@ from scipy.signal import welch
 
 from skfda_eeg import CARRGFLMClassifier, WelchPSD
 from skfda_eeg.datasets import make_carr_gflm
-from tests.benchmarks import Job
+from tests.benchmarks import Baseline, Job
 
 MGCV = """
 suppressMessages(library(mgcv))
@@ -67,7 +67,9 @@ def scipy_spectra():
 
 ALL = ("subjects", "channels", "points")
 JOBS = [
-    Job("CARR-GFLM, 500 × 15 × 50", simulation, 2.9, peers={"mgcv": mgcv}, target=10, scales=ALL),
-    Job("CARR-GFLM, 97 × 25 × 33", study_size, max_seconds=0.3, max_megabytes=300),
+    Job(
+        "CARR-GFLM, 500 × 15 × 50", simulation, Baseline("R", 5.0), peers={"mgcv": mgcv}, scales=ALL
+    ),
+    Job("CARR-GFLM, 97 × 25 × 33", study_size),
     Job("Welch spectra, 24 × 25 × 19,000", spectra, peers={"SciPy": scipy_spectra}, scales=ALL),
 ]

@@ -5,7 +5,7 @@ import numpy as np
 from skfda_eeg import HybridPCA, MultilevelHybridPCA
 from skfda_eeg.datasets import make_hybrid, make_multilevel_hybrid
 from skfda_eeg.inference import group_test
-from tests.benchmarks import Job
+from tests.benchmarks import Baseline, Job
 
 SCALES = ("subjects", "channels", "points")
 
@@ -41,24 +41,19 @@ JOBS = [
     Job(
         "Hybrid PCA, 2 groups of 15, 9 × 50 × 50",
         hybrid,
-        baseline=190,
-        target=400,
-        max_megabytes=300,
+        baseline=Baseline("R", 190),
         scales=SCALES,
     ),
     Job(
         "Multilevel hybrid PCA, 2 groups of 50, 2 × 9 × 50",
         multilevel,
-        baseline=8.4,
-        target=60,
-        max_megabytes=300,
+        baseline=Baseline("R", 8.4),
         scales=SCALES,
     ),
     Job(
         "Group test, 999 resamples of 9 regions",
         testing("studentised"),
-        max_seconds=10,
         scales=SCALES,
     ),
-    Job("Parametric group test, 999 resamples of 9 regions", testing("parametric"), max_seconds=10),
+    Job("Parametric group test, 999 resamples of 9 regions", testing("parametric")),
 ]

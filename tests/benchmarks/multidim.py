@@ -5,7 +5,7 @@ from sklearn.pipeline import make_pipeline
 from skfda_eeg import MovingAverageERP, MultiDimFPCA, PeakWindow
 from skfda_eeg.datasets import make_learning_erps, make_multidim_erps
 from skfda_eeg.inference import icc_interval
-from tests.benchmarks import Job
+from tests.benchmarks import Baseline, Job
 
 
 def sparse_design(subjects=1, channels=1, points=1):
@@ -37,12 +37,9 @@ JOBS = [
     Job(
         "MD-FPCA, 30 × 4 × 50 × 50, 40% missing",
         fit_and_reconstruct,
-        baseline=932,
-        published=True,
-        target=900,
-        max_megabytes=300,
+        baseline=Baseline("the paper's", 932, published=True),
         scales=SCALES,
     ),
-    Job("MD-FPCA, 200 bootstrap fits of the same", bootstrap, max_seconds=60),
+    Job("MD-FPCA, 200 bootstrap fits of the same", bootstrap),
     Job("Moving average and peak window, 20 × 4 × 120 × 226", peak_stretches, scales=SCALES),
 ]

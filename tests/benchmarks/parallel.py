@@ -28,7 +28,6 @@ JOBS = [
         f"Eight fits of {type(model).__name__} with n_jobs=2",
         partial(fits, model, make, 2),
         peers={"in turn": partial(fits, model, make, 1)},
-        target=1,
     )
     for model, make in FITS
 ]

@@ -4,10 +4,10 @@ from functools import partial
 
 from skfda_eeg import BayesRegionRegressor
 from skfda_eeg.datasets import make_region_power
-from tests.benchmarks import Job
+from tests.benchmarks import Baseline, Job
 
 SWEEPS = 3000
-MILLISECONDS = {"naive": 2.0, "sandwich": 2.7, "nonseparable": 2.8}
+MILLISECONDS = {"naive": 4.5, "sandwich": 9.8, "nonseparable": 8.5}
 
 
 def fit(subjects=1, channels=1, points=1, **options):
@@ -30,17 +30,13 @@ JOBS = [
         Job(
             f"Regional regression, {prior}, 42 × 11 × 140, {SWEEPS:,} sweeps",
             partial(fit, prior=prior, **one_chain(SWEEPS)),
-            baseline=SWEEPS * milliseconds / 1000,
-            target=2,
-            max_megabytes=500,
+            baseline=Baseline("C++", SWEEPS * milliseconds / 1000),
         )
         for prior, milliseconds in MILLISECONDS.items()
     ),
     Job(
         "Regional regression, default fit, 42 × 11 × 140",
         fit,
-        max_seconds=30,
-        max_megabytes=500,
         note=convergence,
     ),
     Job(

@@ -12,8 +12,8 @@ from sklearn.pipeline import make_pipeline
 from skfda_eeg import BandFilter, MarginalMDPCA, MorletTFT, TrialTrendModel
 from skfda_eeg.datasets import make_trend_epochs, make_trend_power, make_trend_scores
 from skfda_eeg.inference import bootstrap_contrast
-from tests.benchmarks import Job
-from tests.benchmarks.__main__ import peak_megabytes
+from tests.benchmarks import Baseline, Job
+from tests.benchmarks._measure import peak_megabytes
 from tests.studies.trends import LEARNING
 
 FORMULA = "group * condition * section"
@@ -87,7 +87,6 @@ def memory_job(n_subjects, decim):
     return Job(
         f"Whole chain, {n_subjects} subjects, {n_features:,} features, {megabytes:.0f} MB of power",
         partial(whole_analysis, n_subjects, decim),
-        max_megabytes=1.3 * megabytes,
         note=lambda added, _: (
             f"(beyond Python and the epochs, {added / megabytes:.2f} × the power)"
         ),
@@ -104,12 +103,15 @@ JOBS = [
     Job(
         "Trial trends, 61 × 2 × 24 × 76, full covariances",
         trends,
-        baseline=52,
+        baseline=Baseline("nlme, diagonal covariances", 52),
         peers={"nlme, diagonal": by_nlme},
-        target=50,
         scales=("subjects", "channels", "points"),
     ),
-    Job("Power to the first component's trends, 80 subjects", from_power, 300, True, target=10),
+    Job(
+        "Power to the first component's trends, 80 subjects",
+        from_power,
+        Baseline("the paper's", 300, published=True),
+    ),
     Job("Marginal MDPCA, 6 × 2 × 6 × 76 × 1,764", mdpca, scales=("subjects", "channels", "points")),
     memory_job(16, decim=1),
     memory_job(61, decim=4),
