@@ -1,6 +1,5 @@
 """Read a study in the Brain Imaging Data Structure (BIDS)."""
 
-import json
 import os
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -12,14 +11,14 @@ import xarray as xr
 from .._extras import import_extra
 from .._messages import listing
 from ._arrange import ABSENT, arrange
+from ._bids_tables import add_tables, label_key
 from ._conditions import Pools
 from ._files import File
-from ._labels import name_key, natural_key
-from ._messages import warn
+from ._labels import natural_key
 from ._picks import Picks, read_picks
 from ._prepare import Recipe
 from ._study import read_study
-from ._subjects import SubjectTable, join_subjects, load_subjects
+from ._subjects import SubjectTable, join_subjects
 
 __all__ = ["read_bids"]
 
@@ -113,7 +112,7 @@ def read_bids(
             f"that is joined; they have {listing(fields)}."
         )
 
-    records = _add_tables(records, folder, warn_of_missed=subject is None)
+    records = add_tables(records, folder, warn_of_missed=subject is None)
     if subjects is not None:
         known = records.drop(columns=fields)
         records, _ = join_subjects(records[fields], ["subject"], subjects, subject is None)
@@ -150,24 +149,18 @@ def _list_recordings(root: Path) -> pd.DataFrame:
     return pd.DataFrame.from_dict(found, orient="index")
 
 
-def _label_key(label: Any) -> str:
-    """The key under which ``1``, ``01`` and ``run-01`` match."""
-    text = str(label).rpartition("-")[2].removeprefix(".")
-    return str(int(text)) if text.isdecimal() else text
-
-
 def _select(found: pd.DataFrame, wanted: dict[str, Any]) -> pd.DataFrame:
     for entity, labels in wanted.items():
         if labels is None:
             continue
         labels = [labels] if isinstance(labels, str) or not isinstance(labels, Iterable) else labels
-        keys, own = list(map(_label_key, labels)), found[entity].fillna(ABSENT)
-        if (absent := [key for key in keys if key not in set(own.map(_label_key))]) or not keys:
+        keys, own = list(map(label_key, labels)), found[entity].fillna(ABSENT)
+        if (absent := [key for key in keys if key not in set(own.map(label_key))]) or not keys:
             raise FileNotFoundError(
                 f"No recording has the {entity} {listing(absent)}. Those that fit the other "
                 f"arguments have {listing(own.unique(), 20)}."
             )
-        found = found[own.map(_label_key).isin(keys)]
+        found = found[own.map(label_key).isin(keys)]
     return found
 
 
@@ -181,64 +174,3 @@ def _refuse_versions(found: pd.DataFrame) -> None:
             f"Some recordings are there in several versions, such as {twice.index[0]}. Choose "
             f"with {ways}."
         )
-
-
-def _add_tables(records: pd.DataFrame, folder: Path, warn_of_missed: bool) -> pd.DataFrame:
-    """Add the participants' and the sessions' columns; a derivative may leave them to its study."""
-    roots = [folder, *(up.parent for up in folder.parents[:2] if up.name == "derivatives")]
-    fields = list(records.columns)
-    if path := _first_file(root / "participants.tsv" for root in roots):
-        table = _read_bids_table(path, "participant_id", fields)
-        listed = set(table["participant_id"].map(_label_key))
-        people = records["subject"].drop_duplicates()
-        if len(absent := people[~people.map(_label_key).isin(listed)]):
-            warn(f"{path} has no row for {listing(absent)}, whose covariates are NaN.")
-            table = pd.concat([table, absent.to_frame("participant_id")], ignore_index=True)
-        records = join_subjects(records, ["subject"], table, warn_of_missed)[0]
-    tables = {
-        person: _read_bids_table(path, "session_id", fields)
-        for person in records["subject"].unique()
-        if (path := _first_file(r / f"sub-{person}/sub-{person}_sessions.tsv" for r in roots))
-    }
-    if not tables or "session" not in records:
-        return records
-    table = pd.concat(tables).droplevel(1)
-    table = table.set_index(table.pop("session_id").map(_label_key), append=True)
-    own = pd.MultiIndex.from_arrays([records["subject"], records["session"].map(_label_key)])
-    table = table[~table.index.duplicated()].reindex(own).set_axis(records.index)
-    # A session's own value, such as an age, is nearer to the recording than the participant's.
-    for name in table.columns.intersection(records.columns):
-        table[name] = table[name].astype(object).fillna(records[name]).infer_objects()
-    return records.assign(**dict(table.items()))
-
-
-def _first_file(paths: Iterable[Path]) -> Path | None:
-    return next((path for path in paths if path.is_file()), None)
-
-
-def _read_bids_table(path: Path, identifier: str, fields: list[str]) -> pd.DataFrame:
-    """Read a table; columns of numbers whose JSON file lists their levels are categories."""
-
-    def choose(table: pd.DataFrame) -> str:
-        if identifier not in table:
-            raise ValueError(
-                f"{path} needs a column named {identifier}, and has {listing(table.columns)}."
-            )
-        return identifier
-
-    table = load_subjects(path, choose)
-    try:
-        facts = json.loads(path.with_suffix(".json").read_bytes())
-    except FileNotFoundError:
-        facts = {}
-    except ValueError as error:
-        raise ValueError(f"{path.with_suffix('.json')} is not valid JSON: {error}.") from error
-    for name, column in table.select_dtypes("number").items():
-        levels = facts[name].get("Levels") if isinstance(facts.get(name), dict) else None
-        codes = pd.to_numeric(pd.Series(list(levels or []), dtype=object), errors="coerce").dropna()
-        if column.count() and column.dropna().isin(codes).all():
-            table[name] = pd.Categorical(column, codes.astype(column.dtype).unique())
-    # A column may be named like an entity and mean something else, such as a list of tasks.
-    taken = {name_key(name) for name in (*fields, "recording")}
-    prefix = identifier.removesuffix("id")
-    return table.rename(columns=lambda name: prefix + name if name_key(name) in taken else name)

@@ -41,6 +41,7 @@ def hearing(name: str, findings: Findings) -> Iterator[list[str]]:
             _settings.enter_context(import_extra("mne", "eeg").use_log_level("warning"))
             _settings.enter_context(warnings.catch_warnings())
             warnings.filterwarnings("always", category=RuntimeWarning, module="mne")
+            warnings.filterwarnings("ignore", r"Input line \d+ contained no data")  # of a sidecar
             warnings.showwarning = partial(_route, warnings.showwarning)
         _listeners.setdefault(thread, []).append(heard)
     try:

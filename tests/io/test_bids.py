@@ -175,6 +175,14 @@ def test_people_who_lack_files_or_rows_are_named(small):
     assert "no row for 03" in no_row and "sub-07" in no_file
 
 
+def test_a_participants_table_from_a_spreadsheet(small):
+    (small / "participants.tsv").write_text("participant_id\tage\r\nsub-03\t9\r\n\r\n", "utf-8-sig")
+    assert read_bids(small)["age"].item() == 9
+    (small / "participants.tsv").write_text("participant_id;age\nsub-03;9\n")
+    with pytest.raises(ValueError, match="participants.tsv is not laid out as BIDS asks"):
+        read_bids(small)
+
+
 def test_references_that_the_sidecars_state(root, small):
     shutil.copytree(root / "sub-05", small / "sub-05")
     for path, reference in zip(sorted(small.rglob("*_eeg.json")), ["Cz", "average"], strict=True):

@@ -1,0 +1,93 @@
+"""The tables of a BIDS study that describe its participants and their sessions."""
+
+import json
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from .._messages import listing
+from ._labels import name_key
+from ._messages import warn
+from ._subjects import join_subjects, load_subjects
+
+
+def label_key(label: Any) -> str:
+    """The key under which ``1``, ``01`` and ``run-01`` match."""
+    text = str(label).rpartition("-")[2].removeprefix(".")
+    return str(int(text)) if text.isdecimal() else text
+
+
+def add_tables(records: pd.DataFrame, folder: Path, warn_of_missed: bool) -> pd.DataFrame:
+    """Add the participants' and the sessions' columns; a derivative may leave them to its study."""
+    roots = [folder, *(up.parent for up in folder.parents[:2] if up.name == "derivatives")]
+    fields = list(records.columns)
+    if path := _first_file(root / "participants.tsv" for root in roots):
+        table = _read_bids_table(path, "participant_id", fields)
+        _refuse_loose_layout(path)
+        listed = set(table["participant_id"].map(label_key))
+        people = records["subject"].drop_duplicates()
+        if len(absent := people[~people.map(label_key).isin(listed)]):
+            warn(f"{path} has no row for {listing(absent)}, whose covariates are NaN.")
+            table = pd.concat([table, absent.to_frame("participant_id")], ignore_index=True)
+        records = join_subjects(records, ["subject"], table, warn_of_missed)[0]
+    tables = {
+        person: _read_bids_table(path, "session_id", fields)
+        for person in records["subject"].unique()
+        if (path := _first_file(r / f"sub-{person}/sub-{person}_sessions.tsv" for r in roots))
+    }
+    if not tables or "session" not in records:
+        return records
+    table = pd.concat(tables).droplevel(1)
+    table = table.set_index(table.pop("session_id").map(label_key), append=True)
+    own = pd.MultiIndex.from_arrays([records["subject"], records["session"].map(label_key)])
+    table = table[~table.index.duplicated()].reindex(own).set_axis(records.index)
+    # A session's own value, such as an age, is nearer to the recording than the participant's.
+    for name in table.columns.intersection(records.columns):
+        table[name] = table[name].astype(object).fillna(records[name]).infer_objects()
+    return records.assign(**dict(table.items()))
+
+
+def _first_file(paths: Iterable[Path]) -> Path | None:
+    return next((path for path in paths if path.is_file()), None)
+
+
+def _read_bids_table(path: Path, identifier: str, fields: list[str]) -> pd.DataFrame:
+    """Read a table; columns of numbers whose JSON file lists their levels are categories."""
+
+    def choose(table: pd.DataFrame) -> str:
+        if identifier not in table:
+            raise ValueError(
+                f"{path} needs a column named {identifier}, and has {listing(table.columns)}."
+            )
+        return identifier
+
+    table = load_subjects(path, choose)
+    try:
+        facts = json.loads(path.with_suffix(".json").read_bytes())
+    except FileNotFoundError:
+        facts = {}
+    except ValueError as error:
+        raise ValueError(f"{path.with_suffix('.json')} is not valid JSON: {error}.") from error
+    for name, column in table.select_dtypes("number").items():
+        levels = facts[name].get("Levels") if isinstance(facts.get(name), dict) else None
+        codes = pd.to_numeric(pd.Series(list(levels or []), dtype=object), errors="coerce").dropna()
+        if column.count() and column.dropna().isin(codes).all():
+            table[name] = pd.Categorical(column, codes.astype(column.dtype).unique())
+    # A column may be named like an entity and mean something else, such as a list of tasks.
+    taken = {name_key(name) for name in (*fields, "recording")}
+    prefix = identifier.removesuffix("id")
+    return table.rename(columns=lambda name: prefix + name if name_key(name) in taken else name)
+
+
+def _refuse_loose_layout(path: Path) -> None:
+    """MNE-BIDS reads ``participants.tsv`` for every recording, and takes only the strict form."""
+    content = path.read_bytes().replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xfe\xff")  # any Unicode
+    rows = [line.split(b"\t") for line in content.splitlines() if line]
+    uneven = [number for number, row in enumerate(rows, 1) if len(row) != len(rows[0])]
+    if b"participant_id" not in rows[0] or uneven:
+        raise ValueError(
+            f"{path} is not laid out as BIDS asks, at its row {[*uneven, 1][0]}. Save it with the "
+            "header in the first line, tabs between all cells, and no quotation marks."
+        )
