@@ -25,6 +25,15 @@ def test_equals_scipy_away_from_the_ends(low, high, kind):
     )
 
 
+@pytest.mark.parametrize("padding", ["even", "odd"])
+@pytest.mark.parametrize("length", [2, 3, 60])
+def test_equals_scipy_up_to_the_ends(padding, length):
+    X, model = 5 + noise(3, length), BandFilter(None, 4, 250, padding=padding)
+    filtered = model.fit_transform(X)
+    expected = signal.sosfiltfilt(model.sections_, X, padtype=padding, padlen=length - 1)
+    np.testing.assert_allclose(filtered, expected, atol=1e-10)
+
+
 def test_odd_padding_equals_mne_on_epochs():
     mne = pytest.importorskip("mne")
     X = noise(3, 250)

@@ -40,28 +40,55 @@ def filter_both_ways(
     if not len(sections):
         out[:] = signals
         return
-    ringing = ringing_samples(sections)
-
-    def run(stretches: np.ndarray) -> np.ndarray:
-        padlen = min(ringing, stretches.shape[1] - 1)
-        # SciPy refuses read-only sections.
-        return signal.sosfiltfilt(sections.copy(), stretches, padtype=padding, padlen=padlen)
+    sections = sections.copy()  # SciPy refuses read-only ones
+    settings = sections, signal.sosfilt_zi(sections), ringing_samples(sections), padding
 
     def fill(batch: tuple[np.ndarray, slice, np.ndarray | None]) -> None:
         rows, span, matrix = batch
-        stretches = signals[as_index(rows), span]
+        index = as_index(rows)
+        stretches, work = signals[index, span], out[index, span]
         # Taking a constant off changes only the rounding, and keeps a flat signal exactly flat.
         level = stretches[:, :1]
-        filtered = run(stretches - level) if matrix is None else (stretches - level) @ matrix
-        out[as_index(rows), span] = filtered + level if passes_constants else filtered
+        np.subtract(stretches, level, out=work)
+        if matrix is None:
+            _there_and_back(work, *settings)
+        else:
+            work[:] = work @ matrix
+        if passes_constants:
+            work += level
+        if not isinstance(index, slice):  # then ``work`` is a copy
+            out[index, span] = work
 
     batches, n_observed = [], np.zeros(len(signals), int)
     for rows, span in clean_stretches(signals):
         length = span.stop - span.start
         # The filter is linear, so many short signals are cheapest as a matrix product.
         by_matrix = length <= min(_LONGEST_FOR_A_MATRIX, len(rows) // 4)
-        matrix = np.ascontiguousarray(run(np.eye(length))) if by_matrix else None
+        matrix = _there_and_back(np.eye(length), *settings) if by_matrix else None
         batches += [(batch, span, matrix) for batch in in_batches(rows, _BATCH // length)]
         n_observed[rows] += length
     out[n_observed < signals.shape[1]] = np.nan
     map_in_threads(fill, batches, n_jobs)
+
+
+def _there_and_back(
+    x: np.ndarray, sections: np.ndarray, at_rest: np.ndarray, ringing: int, padding: str
+) -> np.ndarray:
+    """``scipy.signal.sosfiltfilt`` of (signal, time), in place: its copies would double the time.
+
+    ``at_rest`` is the filter's state (section, 2) under a constant input of 1.
+    """
+    reach = min(ringing, x.shape[1] - 1)
+    if not reach:
+        return x
+    before, after = x[:, reach:0:-1], x[:, -2 : -reach - 2 : -1].copy()
+    if padding == "odd":
+        before, after = 2 * x[:, :1] - before, 2 * x[:, -1:] - after
+
+    def run_in(lead: np.ndarray) -> np.ndarray:
+        return signal.sosfilt(sections, lead, zi=at_rest[:, None] * lead[:, :1])[1]
+
+    x[:], state = signal.sosfilt(sections, x, zi=run_in(before))
+    after = signal.sosfilt(sections, after, zi=state)[0]
+    x[:, ::-1] = signal.sosfilt(sections, x[:, ::-1], zi=run_in(after[:, ::-1]))[0]
+    return x
