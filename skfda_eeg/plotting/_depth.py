@@ -3,14 +3,20 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from .._checks import require
 from .._steps import find_step
+from ._common import colour
 from ._names import names_as_typed
-from ._nested import draw_envelopes
+from ._nested import draw_envelopes, panel_slices
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 __all__ = ["plot_depth_envelope"]
+
+_MOST_PANELS = 4
 
 
 @names_as_typed
@@ -21,7 +27,10 @@ def plot_depth_envelope(
     at: Sequence[Any] | None = None,
     ax: Any = None,
 ) -> "Figure":
-    """Draw nested central envelopes of a sample, its median, and the curves left outside.
+    """Draw nested central envelopes of a sample, its median, and the outlying curves.
+
+    For ``depth="extreme"`` those are the flagged training curves, with a dot and their label
+    where they pass the limit. For band depth they are the curves outside the model's envelope.
 
     Parameters
     ----------
@@ -30,7 +39,8 @@ def plot_depth_envelope(
         The shares of the curves that the envelopes hold.
     at : sequence, optional
         For surfaces, the trials or channels to show, a panel each; a number picks the nearest
-        trial. By default the first, the middle and the last.
+        trial. By default up to four in which flagged curves are most outlying, or else the first,
+        the middle and the last.
     ax : Axes or sequence of Axes, optional
         One for each panel.
 
@@ -39,13 +49,38 @@ def plot_depth_envelope(
     Figure
     """
     model = find_step(model, "DepthEnvelope").model
-    if not len(levels) or not all(0 < level <= 1 for level in levels):
-        raise ValueError(f"levels must be shares in (0, 1], such as [0.5, 0.9]; got {levels!r}.")
+    valid = len(levels) > 0 and all(0 < level <= 1 for level in levels)
+    require(valid, "levels", "shares in (0, 1], such as [0.5, 0.9]", levels)
     if model.median_.shape != model.axes_.shape:
         raise ValueError("Images over frequency and time cannot be drawn. Fit on a slice of them.")
-    levels = sorted(set(levels), reverse=True)
-    edges = [model.envelope(1 - level) for level in levels]
-    outliers = model.curves_[~model.central_]
-    return draw_envelopes(
-        ax, list(model.axes_.present), at, levels, edges, model.median_, "Value", outliers
-    )
+    levels, axes = sorted(set(levels), reverse=True), list(model.axes_.present)
+    edges = [model.envelope(level=level) for level in levels]
+    if model.depth == "band":
+        outliers = model.curves_[~model.central_]
+        return draw_envelopes(ax, axes, at, levels, edges, model.median_, "Value", outliers)
+
+    flagged = np.flatnonzero(model.depth_ < model.offset_)
+    flagged = flagged[np.argsort(model.depth_[flagged])]
+    far = model.outlyingness()[flagged].fillna(0)
+    names, curves = far[far.dims[0]].values, model.curves_[flagged]
+    excess = far.values.reshape(len(flagged), *model.median_.shape)
+    if at is None and len(axes) == 2 and len(flagged):
+        rows = list(dict.fromkeys(excess.max(axis=2).argmax(axis=1)))
+        at = list(axes[0].ticks[rows[:_MOST_PANELS]])
+    figure = draw_envelopes(ax, axes, at, levels, edges, model.median_, "Value", curves)
+    drawn = figure.axes if ax is None else np.ravel(ax)
+    for panel, (row, _) in zip(drawn, panel_slices(axes, at), strict=True):
+        for name, curve, size in zip(names, curves, excess, strict=True):
+            _mark(panel, axes[-1].grid, curve[row], size[row], str(name))
+    return figure
+
+
+def _mark(panel: Any, grid: np.ndarray, curve: np.ndarray, excess: np.ndarray, name: str) -> None:
+    """Dot the points of a curve that pass the limit, and name it at the worst."""
+    beyond = (excess > 1) & ~np.isnan(curve)
+    if beyond.any():
+        panel.plot(grid[beyond], curve[beyond], "o", color=colour(1), markersize=3)
+        worst = np.argmax(excess * beyond)
+        side = "left" if 2 * worst < len(grid) else "right"
+        place = grid[worst], curve[worst]
+        panel.annotate(name, place, (0, 5), textcoords="offset points", ha=side, size="x-small")

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _SLICES = 3
 
 
-def _slices(axes: list[Axis], at: Sequence[Any] | None) -> list[tuple[Any, str]]:
+def panel_slices(axes: list[Axis], at: Sequence[Any] | None) -> list[tuple[Any, str]]:
     """The index and title of each panel."""
     if len(axes) == 1 and at is None:
         return [((), "")]
@@ -49,7 +49,7 @@ def draw_envelopes(
     outliers: Sequence[np.ndarray] | np.ndarray = (),
 ) -> "Figure":
     """Shade the envelopes from the widest to the narrowest, in deepening blue."""
-    slices, grid = _slices(axes, at), axes[-1].grid
+    slices, grid = panel_slices(axes, at), axes[-1].grid
     figure, all_panels = panels(ax, len(slices), size=(4.0, 3.2), sharey=True)
     shades = import_extra("matplotlib", "plot").colormaps["Blues"]
     for panel, (row, title) in zip(all_panels, slices, strict=True):

@@ -11,4 +11,5 @@ def make():
     return xr.DataArray(values, dims=("subject", "channel", "trial", "freq"), coords=coords), None
 
 
-CASES = [Case(DepthEnvelope(), make, units=0, search={"alpha": [0.05, 0.2]})]
+BOTH = DepthEnvelope(), DepthEnvelope(depth="extreme")
+CASES = [Case(model, make, units=0, search={"alpha": [0.05, 0.2]}, checked=BOTH) for model in BOTH]
