@@ -8,8 +8,10 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 
 # Tests that run a sampler, which one process should compile and not each of them.
-FACTOR_SAMPLERS = re.compile(r"Bayes(Long)?FPCA|bayes/(?!.*region)|_envelopes|gibbs|test_cluster")
-REGION_SAMPLERS = re.compile(r"BayesRegion|region[^:]*\.py|model_checks|_loo|_predictive")
+FACTOR_SAMPLERS = re.compile(
+    r"Bayes(Long)?FPCA|bayes/(?!.*region)|bayes\.rst|_envelopes|gibbs|test_cluster"
+)
+REGION_SAMPLERS = re.compile(r"BayesRegion|region[^:]*\.(py|rst)|model_checks|_loo|_predictive")
 
 
 @pytest.hookimpl(tryfirst=True)
