@@ -5,6 +5,7 @@ from ._carr import make_resting_eeg as make_resting_eeg
 from ._hybrid import make_hybrid as make_hybrid
 from ._hybrid import make_multilevel_hybrid as make_multilevel_hybrid
 from ._mental_arithmetic import fetch_mental_arithmetic as fetch_mental_arithmetic
+from ._mental_arithmetic import get_data_home as get_data_home
 from ._multidim import make_learning_erps as make_learning_erps
 from ._multidim import make_multidim_erps as make_multidim_erps
 from ._region import make_region_power as make_region_power

@@ -8,12 +8,36 @@ from pathlib import Path
 from .._checks import ArgumentError, check_flag, is_count
 from .._extras import import_extra
 
-__all__ = ["fetch_mental_arithmetic"]
+__all__ = ["fetch_mental_arithmetic", "get_data_home"]
 
 _URL = "https://physionet.org/files/eegmat/1.0.0/"
 _CHECKSUMS = "SHA256SUMS.txt"
 _N_SUBJECTS = 36
 _TIMEOUT = (5, 30)  # seconds to connect, and to wait for more bytes
+
+
+def get_data_home(data_home: str | os.PathLike[str] | None = None) -> Path:
+    """The folder in which downloaded recordings are kept. Nothing is created or downloaded.
+
+    Parameters
+    ----------
+    data_home : path-like, optional
+        By default the folder that the environment variable ``SKFDA_EEG_DATA`` names, or else
+        ``skfda-eeg`` in the user's cache folder, which needs the extra ``eeg``.
+
+    Returns
+    -------
+    pathlib.Path
+        :func:`fetch_mental_arithmetic` puts its files in the subfolder ``eegmat``.
+
+    Examples
+    --------
+    >>> from skfda_eeg.datasets import get_data_home
+    >>> get_data_home("recordings").name
+    'recordings'
+    """
+    home = data_home or os.environ.get("SKFDA_EEG_DATA")
+    return Path(home or import_extra("pooch", "eeg").os_cache("skfda-eeg")).expanduser().absolute()
 
 
 def fetch_mental_arithmetic(
@@ -35,8 +59,7 @@ def fetch_mental_arithmetic(
     subjects : iterable of int, optional
         The people to fetch, numbered from 0 to 35; about 5 MB each. By default all.
     data_home : path-like, optional
-        The files go into its subfolder ``eegmat``. By default the folder that the environment
-        variable ``SKFDA_EEG_DATA`` names, or else ``skfda-eeg`` in the user's cache folder.
+        The files go into its subfolder ``eegmat``. By default :func:`get_data_home`.
     url : str, default="https://physionet.org/files/eegmat/1.0.0/"
         The address of the data set's folder, or of a mirror.
     verbose : bool, default=False
@@ -65,8 +88,7 @@ def fetch_mental_arithmetic(
     check_flag("verbose", verbose)
     names = ["subject-info.csv", *_recording_names(subjects)]
     pooch = import_extra("pooch", "eeg")
-    home = data_home or os.environ.get("SKFDA_EEG_DATA") or pooch.os_cache("skfda-eeg")
-    folder, url = Path(home).expanduser().absolute() / "eegmat", url.rstrip("/") + "/"
+    folder, url = get_data_home(data_home) / "eegmat", url.rstrip("/") + "/"
 
     checksums = _read_checksums(folder)
     if not checksums.keys() >= set(names):
