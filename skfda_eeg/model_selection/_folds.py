@@ -1,4 +1,4 @@
-"""Cross-validation that keeps each person's recordings together."""
+"""Folds that keep each person's recordings together."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -7,8 +7,8 @@ import numpy as np
 from sklearn.model_selection import BaseCrossValidator, KFold, StratifiedGroupKFold, StratifiedKFold
 from sklearn.utils.multiclass import type_of_target
 
-from ._checks import ArgumentError, check_count, check_flag
-from ._data import People, Rows, align, read_labels
+from .._checks import ArgumentError, check_count, check_flag
+from .._data import People, Rows, align, read_labels
 
 __all__ = ["SubjectKFold"]
 

@@ -1,0 +1,5 @@
+"""Cross-validation by person, and the figures to report from it."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
