@@ -92,7 +92,7 @@ def _with_limits(
 ) -> xr.Dataset:
     check_level(level)
     centre, half = estimate.values, stats.t.ppf(0.5 + level / 2, df) * se
-    others = {"se": estimate.copy(data=se.copy()), "df": estimate.copy(data=df)}
+    others = {"se": (estimate.dims, se.copy()), "df": (estimate.dims, df)}
     result = interval_dataset(
         estimate.copy(), centre - half, centre + half, level, "pointwise", **others
     )

@@ -21,12 +21,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .mixed_model import CrossProducts, Derivatives, Profile, derivatives, profile
+from .mixed_derivatives import Derivatives, derivatives
+from .mixed_model import CrossProducts, Profile, profile
 from .robust import Spread
 
 _MAX_STEPS = 200
 _LARGEST_RATIO = 1e12  # of random to sampling variance, beyond which rounding takes over
 _NEGLIGIBLE = 1e-8  # of the sampling variance of one unit's curve
+_SINGULAR = 1e-6  # likewise; a smaller eigenvalue is reported as zero
+_FLAT = 1e-7  # of the Hessian's largest eigenvalue; a smaller one counts as no curvature
 _MOST_HALVINGS = 20
 _ROUNDING_GAIN = 1e-4  # in deviance; a step that promises less may be lost in rounding error
 _START_RIDGE = 0.05  # of the sampling variance, added to a start that may be singular
@@ -52,8 +55,8 @@ def fit_covariances(
 
     for _ in range(_MAX_STEPS):
         slopes = derivatives(products, fit)
-        frames, roots = _own_axes(fit.covariances, slopes.precision, diagonal)
-        gradient, hessian = _in_factors(slopes, frames[:n_levels], roots, rows, columns)
+        axes, roots = _own_axes(fit.covariances, slopes.precision, diagonal)
+        gradient, hessian = _in_factors(slopes, axes[:n_levels], roots, rows, columns)
         step, gain = _newton_step(gradient, hessian)
 
         for length in 0.5 ** np.arange(_MOST_HALVINGS):
@@ -61,7 +64,7 @@ def fit_covariances(
             factors[:n_levels, rows, columns] += length * step.reshape(n_levels, -1)
             # On the last step, negligible columns become exactly zero.
             factors *= (factors**2).sum(axis=1, keepdims=True) > _NEGLIGIBLE * (gain < tol)
-            factors = frames @ factors
+            factors = axes @ factors
             try:
                 trial = profile(products, factors @ factors.mT, restricted)
             except np.linalg.LinAlgError:  # rounding, far from the optimum
@@ -95,11 +98,11 @@ def _starting_point(
 def _own_axes(
     covariances: np.ndarray, precision: np.ndarray, diagonal: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Frames F and roots r, with covariance ``F diag(r^2) F'`` and ``F' precision F = I``."""
+    """The axes F and roots r, with covariance ``F diag(r^2) F'`` and ``F' precision F = I``."""
     if diagonal:
         scales = np.sqrt(np.einsum("lii->li", precision))
-        frames = np.eye(scales.shape[1]) / scales[:, None]
-        return frames, np.sqrt(np.einsum("lii->li", covariances)) * scales
+        axes = np.eye(scales.shape[1]) / scales[:, None]
+        return axes, np.sqrt(np.einsum("lii->li", covariances)) * scales
     factor = np.linalg.cholesky(precision)
     values, vectors = np.linalg.eigh(factor.mT @ covariances @ factor)
     return np.linalg.solve(factor.mT, vectors[..., ::-1]), np.sqrt(values[:, ::-1].clip(0))
@@ -107,19 +110,19 @@ def _own_axes(
 
 def _in_factors(
     slopes: Derivatives,
-    frames: np.ndarray,
+    axes: np.ndarray,
     roots: np.ndarray,
     rows: np.ndarray,
     columns: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Gradient and Hessian in the free entries of ``L``, where covariance is ``F L L' F'``."""
-    n_levels, q, _ = frames.shape
+    n_levels, q, _ = axes.shape
     jacobian = np.zeros((n_levels, len(rows), 2, q * q))
     curvature = np.zeros((n_levels, len(rows), n_levels, len(rows)))
-    for level, frame in enumerate(frames):
-        half = frame.T[rows, :, None] * (frame * roots[level]).T[columns, None, :]
+    for level, own in enumerate(axes):
+        half = own.T[rows, :, None] * (own * roots[level]).T[columns, None, :]
         jacobian[level, :, level] = (half + half.mT).reshape(-1, q * q)
-        turned = frame.T @ slopes.gradient[level] @ frame
+        turned = own.T @ slopes.gradient[level] @ own
         curvature[level, :, level] = 2 * turned[rows][:, rows] * (columns[:, None] == columns)
     flat = jacobian.reshape(-1, 2 * q * q)
     hessian = flat @ slopes.hessian @ flat.T + curvature.reshape(len(flat), -1)
@@ -134,7 +137,7 @@ def _newton_step(gradient: np.ndarray, hessian: np.ndarray) -> tuple[np.ndarray,
     """
     values, vectors = np.linalg.eigh(hessian)
     slope = vectors.T @ gradient
-    floor = 1e-7 * max(np.abs(values).max(), 1.0)
+    floor = _FLAT * max(np.abs(values).max(), 1.0)
     size = np.abs(slope) / np.maximum(np.abs(values), floor)
     size = np.where(values < -floor, np.maximum(size, 0.1), size).clip(max=1.0)
     gain = np.abs(slope) @ size - 0.5 * values @ size**2
@@ -181,7 +184,7 @@ def fit_trend(products: CrossProducts, diagonal: bool, people: np.ndarray | None
         fit.noise_variance,
         -fit.deviance / 2,
         plain.deviance + 2 * n_parameters,
-        bool((spectra[:, 0] < 1e-6 + 1e-12 * spectra[:, -1]).any()),
+        bool((spectra[:, 0] < _SINGULAR + spectra[:, -1] / _LARGEST_RATIO).any()),
         converged,
         spread,
     )

@@ -1,12 +1,12 @@
 """TrialTrendModel, bootstrap_contrast and MarginalMDPCA on successive seconds of real EEG.
 
-A study draws people with replacement from the 36, puts them in groups at random, and deals each
-pair of seconds at random to two conditions. So every effect of group or condition is zero, and
-each cell's true curve is the mean of all 36.
+A study draws people with replacement from the 36 and puts them in groups at random. So no group
+differs, and each cell's true curve is the mean of all 36. The two conditions are either the real
+ones, rest and arithmetic, or the seconds of rest dealt at random, which differ in nothing.
 """
 
 from collections import defaultdict
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import xarray as xr
@@ -18,6 +18,9 @@ from skfda_eeg.inference import bootstrap_contrast
 from tests.studies.real_eeg import SIZES, arithmetic_signals, report
 
 CHANNELS = ["F3", "F4", "P3", "P4"]
+REGIONS = {"front": [0, 1], "back": [2, 3]}
+DIMS = ("subject", "condition", "channel", "trial", "feature")
+N_TRIALS, WINDOW = 30, 15
 CONTRASTS = {
     "condition": {"e": 1, "u": -1},
     "group": {"a": 1, "b": -1},
@@ -41,115 +44,140 @@ def first_scores(log=True):
     return some_channels(MarginalMDPCA(1, keep_trials=True).fit_transform(power(log)))
 
 
-def dealt(population, people, rng, share=0.5, n_recordings=1, last="component"):
-    """A study, with ``share`` of its people in the first group and a row for each recording."""
-    rows = population[rng.integers(36, size=people), :n_recordings]
-    pairs = rows.reshape(people * n_recordings, -1, 30, 2, rows.shape[-1])
-    pairs = np.where(rng.random((len(pairs), 1, 30, 1, 1)) < 0.5, pairs[..., ::-1, :], pairs)
-    person = np.repeat(np.arange(people), n_recordings)
+def as_study(values, share=0.5):
+    """Label (person, condition, ...), with ``share`` of the people in the first group."""
+    groups = np.where(np.arange(len(values)) < round(share * len(values)), "a", "b")
+    return xr.DataArray(values, {"group": ("subject", groups), "condition": ["e", "u"]}, DIMS)
+
+
+# Each design gives a study, and the true mean curves (condition, trial).
+
+
+def dealt(people, rng, log=True, share=0.5):
+    """Each pair of seconds at rest goes to the two conditions in random order."""
+    population = first_scores(log)[:, 0].reshape(36, -1, N_TRIALS, 2, 1)
+    pairs = population[rng.integers(36, size=people)]
+    pairs = np.where(rng.random((people, 1, N_TRIALS, 1, 1)) < 0.5, pairs[..., ::-1, :], pairs)
+    X = as_study(np.moveaxis(pairs, 3, 1), share).rename(feature="component")
+    return X, np.tile(population.mean(axis=(0, 1, 3, 4)), (2, 1))
+
+
+def dealt_and_averaged(people, rng):
+    X, truth = dealt(people, rng)
+    last = rng.integers(N_TRIALS // 2, 3 * N_TRIALS // 2, size=(people, 1, 1, 1, 1))
+    present = np.arange(N_TRIALS)[:, None] <= last
+    kept = present & (rng.random((people, 2, 1, N_TRIALS, 1)) > 0.2)
+    average = MovingAverageERP(WINDOW).fit_transform
+    X = X.copy(data=np.where(present, average(np.where(kept, X, np.nan)), np.nan))
+    ages = rng.choice(arithmetic_signals()["age"].values, people)
+    return X.assign_coords(age=("subject", ages)), average(truth[..., None])[..., 0]
+
+
+def row_for_each_recording(people, rng):
+    population = first_scores()[:, :, :, :N_TRIALS]
+    X = as_study(population[rng.integers(36, size=people)], share=1 / 3)
     coords = {
-        "subject": person,
-        "group": ("subject", np.where(person < round(share * people), "a", "b")),
-        "condition": ["e", "u"],
+        "subject": np.repeat(np.arange(people), 2),
+        "group": ("subject", np.repeat(X["group"].values, 2)),
+        "condition": ("subject", np.tile(X["condition"].values, people)),
     }
-    dims = ("subject", "condition", "channel", "trial", last)
-    return xr.DataArray(np.moveaxis(pairs, 3, 1), coords, dims)
+    rows = X.values.reshape(-1, *X.shape[2:])
+    X = xr.DataArray(rows, coords, ("subject", "channel", "trial", "component"))
+    return X, population.mean(axis=(0, 2, 4))
 
 
-def coverage(result, truth=0.0):
-    return np.mean((result["lower"].values <= truth) & (truth <= result["upper"].values))
+def inside(result, truth=0.0, prefix=""):
+    return (result[f"{prefix}lower"].values <= truth) & (truth <= result[f"{prefix}upper"].values)
 
 
-def measure(model, X, population_curve, seed, with_band):
+def measure(model, X, truth, band, seed):
     """What one study covers and rejects."""
     p = model.fit(X).summary()["p_value"].to_numpy()
-    truth = model.basis_ @ np.linalg.lstsq(model.basis_, population_curve)[0]
+    first, second = truth = model.basis_ @ np.linalg.pinv(model.basis_) @ truth[..., None]
+    null = ["group", "age"] + ["condition"] * np.allclose(first, second)
+    is_null = [any(word in term for word in null) for term in model.coef_names_]
     found = {
-        "summary: null terms rejected": np.mean(p[model.basis_.shape[1] :] < 0.05),
-        "trajectories: covered": coverage(model.trajectories(), truth),
+        "summary: null terms rejected": np.mean(p[is_null] < 0.05),
+        "trajectories: covered": inside(model.trajectories(), truth).mean(),
     }
     for name, contrast in CONTRASTS.items():
-        found[f"contrast of {name}: covered"] = coverage(model.contrast(contrast))
-    for name in with_band:
-        result = bootstrap_contrast(model, X, CONTRASTS[name], n_resamples=99, random_state=seed)
-        found[f"band for {name}: rejected"] = result["p_value"].item() <= 0.05
+        true = (first - second) * (name == "condition")
+        found[f"contrast of {name}: covered"] = inside(model.contrast(contrast), true).mean()
+    if band:
+        result = bootstrap_contrast(model, X, CONTRASTS[band], n_resamples=99, random_state=seed)
+        found[f"band for {band}: rejected"] = result["p_value"].item() <= 0.05
     return found
 
 
-def table(runs, model, with_band=(), *, log=True, window=1, **design):
-    population = first_scores(log)
-    curve = population[:, : design.get("n_recordings", 1)].mean(axis=(0, 1, 2))
-    curve = MovingAverageERP(window).fit_transform(curve.reshape(1, 30, 2, -1).mean(axis=2))[0]
+def table(runs, design, model, band=None):
     for people in SIZES:
         rows = defaultdict(list)
         for seed in range(runs):
-            rng = np.random.default_rng([people, seed])
-            X = dealt(population, people, rng, **design)
-            if window > 1:
-                X = X.where(rng.random((len(X), 2, 1, 30, 1)) > 0.2)
-                X = MovingAverageERP(window).fit_transform(X.rename(component="curve"))
-                X = X.rename(curve="component")
+            X, truth = design(people, np.random.default_rng([people, seed]))
             with silenced(DataWarning):  # of a small group, or of skew
-                for name, value in measure(model, X, curve, seed, with_band).items():
+                for name, value in measure(model, X, truth, band, seed).items():
                     rows[name].append(value)
         for name, values in rows.items():
             report(name, values, people)
 
 
 def plain(runs=500):
-    """Log power, with two regions."""
-    table(runs, TrialTrendModel(regions={"front": [0, 1], "back": [2, 3]}), ["group by condition"])
+    """Log power in dealt conditions, with two regions."""
+    table(runs, dealt, TrialTrendModel(regions=REGIONS), "group by condition")
 
 
 def model_errors(runs=100):
     """The same with the standard errors of lme4."""
-    table(runs, TrialTrendModel(regions={"front": [0, 1], "back": [2, 3]}, standard_errors="model"))
+    table(runs, dealt, TrialTrendModel(regions=REGIONS, standard_errors="model"))
 
 
 def averaged(runs=500):
-    """A fifth of the trials rejected, then a moving average of 15."""
-    table(runs, TrialTrendModel(), ["condition"], window=15)
+    """Half the people stop early, a fifth of trials is rejected, then a moving average; and age."""
+    table(runs, dealt_and_averaged, TrialTrendModel("group * condition + age"), "condition")
 
 
 def two_recordings(runs=500):
-    """Two rows a person, at rest and in arithmetic, and a third of the people in one group."""
-    table(runs, TrialTrendModel(), ["group"], n_recordings=2, share=1 / 3)
+    """The real conditions as two rows a person, with a third of the people in one group."""
+    table(runs, row_for_each_recording, TrialTrendModel("group * condition"), "group")
 
 
 def raw_power(runs=500):
-    """Power without logarithms, which is skewed."""
-    table(runs, TrialTrendModel(), log=False)
+    """Power without logarithms, which is skewed, with a third of the people in one group."""
+    table(runs, partial(dealt, log=False, share=1 / 3), TrialTrendModel(), "group")
 
 
-def bootstrap_rows(name, results, people):
-    report(f"{name}: covered", list(map(coverage, results)), people)
-    report(f"{name}: rejected", [each["p_value"].item() <= 0.05 for each in results], people)
+def bootstrap_rows(results, truth, people):
+    report("pointwise limits: covered", [inside(each, truth).mean() for each in results], people)
+    missed = [not inside(each, truth, "simultaneous_").all() for each in results]
+    report("band: misses the true curve", missed, people)
 
 
 def pipeline(runs=100):
-    """Group by condition, with the components refitted in each of 39 resamples."""
-    population = some_channels(power(decim=42))[:, :, 2:]
-    chain = make_pipeline(MarginalMDPCA(1, keep_trials=True), TrialTrendModel())
+    """Rest less arithmetic, with the component refitted in each of 39 resamples."""
+    population = some_channels(power(decim=42))[:, :, 2:, :N_TRIALS]
+    chain = make_pipeline(MarginalMDPCA(1, keep_trials=True), TrialTrendModel("condition"))
+    contrast = CONTRASTS["condition"]
+    truth = chain.fit(as_study(population))[-1].contrast(contrast)["estimate"].values
     for people in SIZES:
         results = []
         for seed in range(runs):
-            X = dealt(population, people, np.random.default_rng([people, seed]), last="feature")
-            contrast = CONTRASTS["group by condition"]
-            with silenced(DataWarning):
-                results.append(bootstrap_contrast(chain, X, contrast, 0.95, 39, random_state=seed))
-        bootstrap_rows("MDPCA refitted", results, people)
+            drawn = np.random.default_rng([people, seed]).integers(36, size=people)
+            X = as_study(population[drawn], share=1)
+            results.append(bootstrap_contrast(chain, X, contrast, 0.95, 39, random_state=seed))
+        bootstrap_rows(results, truth, people)
 
 
 def double_bootstrap(runs=100):
-    """Group by condition, by the paper's bootstrap with 59 × 50 resamples."""
-    results = []
-    for seed in range(runs):
-        X = dealt(first_scores(), SIZES[0], np.random.default_rng([SIZES[0], seed]))
-        options = {"n_resamples": 59, "random_state": seed, "method": "double"}
-        with silenced(DataWarning):
-            contrast = CONTRASTS["group by condition"]
-            results.append(bootstrap_contrast(TrialTrendModel(), X, contrast, **options))
-    bootstrap_rows("method='double'", results, SIZES[0])
+    """Group by condition in dealt conditions, by the paper's bootstrap with 39 × 50 resamples."""
+    contrast, options = CONTRASTS["group by condition"], {"n_resamples": 39, "method": "double"}
+    for people in SIZES:
+        results = []
+        for seed in range(runs):
+            X, _ = dealt(people, np.random.default_rng([people, seed]))
+            with silenced(DataWarning):  # of a small group
+                model = TrialTrendModel()
+                results.append(bootstrap_contrast(model, X, contrast, random_state=seed, **options))
+        bootstrap_rows(results, 0.0, people)
 
 
 def lost_channel(runs=10):
