@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from .._data import People
 from .._messages import SkewWarning, UnobservedWarning, warn
@@ -82,6 +83,7 @@ def compare(
     levels: np.ndarray,
     confounders: Sequence[Covariate] = (),
     curves: tuple[np.ndarray, np.ndarray] | None = None,
+    strata: np.ndarray | None = None,
 ) -> Comparison:
     """Plan a comparison.
 
@@ -91,11 +93,15 @@ def compare(
         Each observation's group or condition. Repeats are always compared within people.
     curves : (row, spline) and (place, spline), optional
         For a difference that varies along a covariate: its splines at the rows, and where wanted.
+    strata : ndarray of shape (row,), optional
+        Codes of that covariate's categories. A person's rows are averaged only within one.
     """
-    n_levels = levels.max() + 1
-    rows = np.repeat(np.arange(len(levels)), levels.size // len(levels))
-    found, codes = np.unique(people.codes[rows] * n_levels + levels.ravel(), return_inverse=True)
-    cells, (owners, cell_levels) = People(codes, None), np.divmod(found, n_levels)
+    rows = np.repeat(np.arange(len(levels)), levels.size // len(levels))  # of each observation
+    strata = np.zeros(len(levels), int) if strata is None else strata
+    keys = people.codes[rows], levels.ravel(), strata[rows]
+    shape = [key.max() + 1 for key in keys]
+    found, codes = np.unique(np.ravel_multi_index(keys, shape), return_inverse=True)
+    cells, (owners, cell_levels, _) = People(codes, None), np.unravel_index(found, shape)
     within = levels.ndim > 1 or _is_within(people, owners, cell_levels)
 
     n_basis = min(2 + people.count // _PEOPLE_PER_SPLINE, _MOST_SPLINES)
@@ -126,10 +132,16 @@ def compare(
 
 
 def _is_within(people: People, owners: np.ndarray, levels: np.ndarray) -> bool:
-    """Whether most people have several labels, and between them every label twice."""
-    is_paired = np.bincount(owners) > 1
-    covered = np.bincount(levels[is_paired[owners]], minlength=levels.max() + 1)
-    if is_paired.mean() < 0.5 or covered.min() < 2:
+    """Whether most people have several labels, and their differences link all the labels.
+
+    Labels such as "ASD rest", "ASD task", "TD rest" and "TD task" are not linked: no person tells
+    how the first two differ from the others.
+    """
+    has = np.zeros((people.count, levels.max() + 1), int)
+    has[owners, levels] = 1
+    is_paired = has.sum(axis=1) > 1
+    shared = has[is_paired].T @ has[is_paired]  # (label, label): the people who have both
+    if is_paired.mean() < 0.5 or shared.diagonal().min() < 2 or connected_components(shared)[0] > 1:
         return False
     if not is_paired.all():
         warn(

@@ -1,7 +1,7 @@
 """Covariates and confounders of a comparison, as columns of a linear model."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -21,6 +21,7 @@ class Covariate:
     name: str
     values: np.ndarray  # numbers, or positions in ``categories``; NaN where not known
     categories: pd.Index | None
+    is_time: bool = False  # dates or durations, as seconds after the least
 
     @classmethod
     def read(cls, given: Any, rows: Rows, argument: str) -> Self:
@@ -32,18 +33,18 @@ class Covariate:
     def of(cls, name: str, column: Any) -> Self:
         """Text, flags and pandas' categories are categories; all else is a number."""
         column = pd.Series(column).infer_objects()
-        if column.dtype.kind in "mM":
+        if is_time := column.dtype.kind in "mM":
             column = (column - column.min()).dt.total_seconds()
         if column.dtype.kind not in "iuf":
             codes, categories = pd.factorize(column, sort=True)
             return cls(name, np.where(codes < 0, np.nan, codes), pd.Index(np.asarray(categories)))
         if np.isinf(column).any():
             raise ValueError(f"{name} holds infinity. Correct it, or leave that subject out.")
-        return cls(name, column.to_numpy(float), None)
+        return cls(name, column.to_numpy(float), None, is_time)
 
     def take(self, index: Any) -> Self:
         """Some of the rows."""
-        return type(self)(self.name, self.values[index], self.categories)
+        return replace(self, values=self.values[index])
 
     def basis(self, n_basis: int) -> Callable[[np.ndarray], np.ndarray]:
         """A function that gives (value, column), whose columns span the constant too.
@@ -77,22 +78,40 @@ class Covariate:
             known = f"{low:g} to {high:g}"
         if wanted.ndim > 1 or not wanted.size or not is_known.all():
             raise ValueError(f"at must list values of {self.name}, which has {known}; got {at!r}.")
-        return found.astype(float)
+        return pd.unique(found.astype(float))
+
+
+def read_covariate(given: Any, rows: Rows) -> Covariate:
+    """The one covariate along which a difference varies."""
+    if isinstance(given, list | tuple) and 0 < len(given) < rows.size:
+        are_names = all(isinstance(each, str) and rows.find(each) for each in given)
+        if are_names and len(given) > 1:
+            raise ValueError(
+                f"The difference can vary along one covariate, and {listing(given)} were given. "
+                "Choose one, and put the others in adjust_for."
+            )
+        given = given[0] if are_names else given
+    covariate = Covariate.read(given, rows, "covariate")
+    if covariate.is_time:
+        raise ValueError(
+            f"{covariate.name} holds dates or durations. Give it as a number, such as days."
+        )
+    return covariate
 
 
 def read_confounders(
     adjust_for: Any, rows: Rows, X: Any = None, repeat: str | None = None
 ) -> list[Covariate]:
-    """From a name, a list of names or columns, a table, or one column.
+    """From a name, a list of names or columns, a table or dict of columns, or one column.
 
     Where the dimension ``repeat`` of ``X`` is compared, a coordinate may run along that too.
     """
     adjust_for = as_pandas(adjust_for)
     if adjust_for is None:
         return []
-    if isinstance(adjust_for, pd.DataFrame):
-        given = [column for _, column in adjust_for.items()]
-    elif isinstance(adjust_for, np.ndarray) and adjust_for.ndim == 2:
+    if isinstance(adjust_for, pd.DataFrame | Mapping):
+        return [Covariate.read(column, rows, str(name)) for name, column in adjust_for.items()]
+    if isinstance(adjust_for, np.ndarray) and adjust_for.ndim == 2:
         given = list(adjust_for.T)
     elif isinstance(adjust_for, list | tuple) and (
         len(adjust_for) != rows.size and all(np.ndim(c) or isinstance(c, str) for c in adjust_for)
@@ -113,4 +132,4 @@ def _by_repeat(name: Any, X: Any, repeat: str | None) -> Covariate | None:
         return None
     values = X[name].transpose(X.dims[0], repeat)
     flat = Covariate.of(name, column_of(xr.DataArray(values.values.ravel(), attrs=values.attrs)))
-    return Covariate(name, flat.values.reshape(values.shape), flat.categories)
+    return replace(flat, values=flat.values.reshape(values.shape))

@@ -1,5 +1,6 @@
 """Where two groups or conditions differ, with one band over all channels and points."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from .._numerics.comparison.points import PointComparison
 from .._numerics.resampling import RandomState
 from .._numerics.threads import single_thread
 from ._comparison import compare
-from ._covariates import Covariate, read_confounders
+from ._covariates import Covariate, read_confounders, read_covariate
 
 __all__ = ["group_difference"]
 
@@ -128,17 +129,18 @@ def group_difference(
         values = values if len(kept) == len(values) else values[kept]
     values, people = values.reshape(levels.size, 1, -1), data.people.take(rows)
 
-    along, places, curves = None, np.zeros(1), None
+    along, places, curves, strata = None, np.zeros(1), None, None
     if covariate is not None:
-        along = Covariate.read(covariate, data.rows, "covariate").take(rows)
-        places = _places(along, at, levels, labels)
+        along = read_covariate(covariate, data.rows).take(rows)
+        places = _places(along, at, people, levels, labels)
         basis = along.basis(n_covariate_basis or _default_splines(people, levels))
         curves = basis(along.values), basis(places)
+        strata = None if along.categories is None else along.values.astype(int)
         if not is_repeat and not people.varying(levels).size:
             confounders.append(along)  # what the groups share of its effect may need more splines
 
     with single_thread():
-        comparison = compare(people, levels, confounders, curves)
+        comparison = compare(people, levels, confounders, curves, strata)
         points = comparison.at_points(values)
         comparison.warn_if_skewed(values)
     maxima = resample_maxima(
@@ -176,25 +178,38 @@ def _read_levels(data: Data, y: Any, is_repeat: bool, groups: Any) -> tuple[list
     is_pair = len(chosen) == 2 and chosen[0] != chosen[1] and all(c in labels for c in chosen)
     require(is_pair, "groups", f"two of the labels {listing(map(repr, labels))}", groups)
     levels = np.select([codes == labels.index(label) for label in chosen], [0, 1], -1)
-    for code, label in enumerate(chosen * (not is_repeat)):
-        if len(set(data.people.codes[levels == code])) < 2:
+    for code, label in enumerate(chosen):
+        if not is_repeat and len(set(data.people.codes[levels == code])) < 2:
             raise ValueError(f"Group {label!r} has only 1 subject, and each needs at least 2.")
     return chosen, levels
 
 
 def _default_splines(people: People, levels: np.ndarray) -> int:
-    sizes = (
-        [people.count] if levels.ndim > 1 else [len({*people.codes[levels == k]}) for k in (0, 1)]
-    )
-    return min(2 + min(sizes) // _PEOPLE_PER_SPLINE, _MOST_SPLINES)
+    smaller = min(len(set(people.codes[rows])) for rows in _members(levels))
+    return min(2 + smaller // _PEOPLE_PER_SPLINE, _MOST_SPLINES)
 
 
-def _places(along: Covariate, at: Any, levels: np.ndarray, labels: list[Any]) -> np.ndarray:
+def _members(levels: np.ndarray) -> list[np.ndarray]:
+    """A mask of the rows that have each of the two levels."""
+    return [(levels.reshape(len(levels), -1) == code).any(axis=1) for code in (0, 1)]
+
+
+def _places(
+    along: Covariate, at: Any, people: People, levels: np.ndarray, labels: list[Any]
+) -> np.ndarray:
     """Where along the covariate the difference is wanted."""
     values = along.values
     if along.categories is not None:
-        return np.unique(values) if at is None else along.positions(at)
-    parts = [values if levels.ndim > 1 else values[levels == code] for code in (0, 1)]
+        places = np.unique(values) if at is None else along.positions(at)
+        for place, (label, rows) in product(places, zip(labels, _members(levels), strict=True)):
+            if (count := len(set(people.codes[rows & (values == place)]))) < 2:
+                raise ValueError(
+                    f"{label!r} has {count} subject(s) with {along.name} "
+                    f"{along.categories[int(place)]}, and a difference there needs 2. List the "
+                    f"other categories in at=, or give {along.name} as adjust_for."
+                )
+        return places
+    parts = [values[rows] for rows in _members(levels)]
     low, high = max(part.min() for part in parts), min(part.max() for part in parts)
     if low > high:
         raise ValueError(
@@ -245,10 +260,11 @@ def _band(
         estimate[:, block.points], error[:, block.points] = block.observed()
     estimate, error = estimate.reshape(template.shape), error.reshape(template.shape)
     critical, p_values = critical_value(maxima, level), single_step(abs(estimate / error), maxima)
-    if (tied := np.isclose(maxima, maxima.max(), atol=0).mean()) > 1 - level and maxima.any():
+    tied = np.isclose(maxima, maxima.max(), atol=0)
+    if tied.sum() > 1 and tied.mean() > 1 - level and maxima.any():
         warn(
             f"So few people can be resampled in few ways, and no p-value can be below about "
-            f"{tied:.2g}. The band then holds zero whatever the data. Lower level.",
+            f"{tied.mean():.2g}. The band then holds zero whatever the data. Lower level.",
             SmallSampleWarning,
         )
     return interval_dataset(

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_count
 from .._data import Data, read_input
 from .._data.margins import cell_shape, margin_grids
 from .._numerics.hybrid.marginals import MarginGrid
@@ -15,17 +14,6 @@ from ..decomposition import HybridPCA, MultilevelHybridPCA
 
 # Each coefficient brings its noise into a test, and means change slowly over trials.
 _TRIAL_SPLINES = 10
-
-
-def check_template(model: Any, n_resamples: int) -> None:
-    """Raise unless ``model`` is one of the hybrid estimators and the count is valid."""
-    if not isinstance(model, HybridPCA | MultilevelHybridPCA):
-        raise TypeError(
-            "model must be a HybridPCA or a MultilevelHybridPCA, such as HybridPCA(); "
-            f"got {model!r}. Apply any earlier steps to X first."
-        )
-    model.check_parameters()
-    check_count("n_resamples", n_resamples)
 
 
 @dataclass(frozen=True, eq=False)

@@ -227,7 +227,10 @@ def _require_repeat_axis(data: Data, what: str) -> None:
     if "repeat" not in data.axes:
         raise ValueError(f"{what} needs a model with a repeat axis: MultilevelHybridPCA().")
     if not data.axes["repeat"].present:
-        raise ValueError("X has no repeat axis. Give (subject, repeat, channel, curve).")
+        raise ValueError(
+            "X has no repeat axis. Give (subject, repeat, channel, curve). If the conditions are "
+            "rows, as read_recordings gives them, use group_test(HybridPCA(), X, conditions)."
+        )
 
 
 def _refuse_with_parametric(**used: bool) -> None:

@@ -10,7 +10,7 @@ from .._data import pick_channels
 from .._data.axes import ROLE_OF, channel_axis, make_axis
 from .._numerics.quadrature import in_band
 from ._common import DIVERGING, axis_label, colour, draw_band, draw_zero, ordered_colours, panels
-from ._names import draw_legend, names_as_typed
+from ._names import draw_legend, labelled_artists, names_as_typed
 from ._scalp import draw_channels
 
 if TYPE_CHECKING:
@@ -45,7 +45,8 @@ def plot_group_difference(
     kind : {"curves", "image", "scalp"}, default="curves"
         ``"curves"`` has a panel for each channel and a line for each value of the covariate, with
         bars under the significant stretches. The others have a panel for each value. ``"image"``
-        shows channel × curve, or any other two axes, and outlines the significant parts.
+        shows channel × curve, or any other two axes, outlines the significant parts, and leaves
+        grey what could not be tested.
         ``"scalp"`` maps the mean over ``band``, with a dot on channels significant anywhere in it.
     at : array-like, optional
         Some of the result's values of the covariate. By default all, or for curves at most three
@@ -165,8 +166,11 @@ def _curves(
         panel.set(xlabel=_dim_label(result, along), title=part[channel].item() if channel else "")
         if ax is not None or index % 4 == 0:
             panel.set_ylabel(_value_label(result))
-    if _title(result.isel(covariate=0)):
-        draw_legend(axes[0], fontsize="small")
+    if ax is None and _title(result.isel(covariate=0)):  # outside, where it hides no bar
+        lines = labelled_artists(axes[0])
+        draw_legend(figure, lines, loc="outside lower center", ncols=min(count, 5), frameon=False)
+    elif _title(result.isel(covariate=0)):
+        draw_legend(axes[0], fontsize="small", loc="upper right")
     if ax is None:
         figure.suptitle(heading, fontsize="medium")
     return figure
@@ -201,6 +205,8 @@ def _images(result: xr.Dataset, dims: list[str], ax: Any) -> "Figure":
         estimate, marked = part["estimate"].values, part["significant"].values
         panel.pcolormesh(x, y, estimate, alpha=_FADED, **scale)
         mesh = panel.pcolormesh(x, y, np.where(marked, estimate, np.nan), **scale)
+        if (untested := np.isnan(estimate)).any():  # white would pass for no difference
+            panel.pcolormesh(x, y, np.where(untested, 0.7, np.nan), cmap="gray", vmin=0, vmax=1)
         _draw_outline(panel, x, y, marked)
         panel.set(xlabel=_dim_label(result, dims[1]), title=_title(part))
         if is_named:

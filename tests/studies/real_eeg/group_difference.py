@@ -1,9 +1,11 @@
 """How often the 95% band of group_difference misses the truth anywhere."""
 
 from functools import partial
+from math import ceil
 
 import numpy as np
 import xarray as xr
+from scipy.stats import ttest_ind
 
 from skfda_eeg import WelchPSD
 from skfda_eeg.datasets import make_resting_eeg
@@ -30,7 +32,11 @@ def cohorts(runs=500):
     """Whole cohorts with a third of the people labelled at random: the band excludes zero."""
 
     def run(X, age, size, rng):
-        return misses(X, rng.permutation(size) < size // 3, rng, covariate=age)
+        y = rng.permutation(size) < size // 3
+        if age is not None:
+            return misses(X, y, rng, covariate=age)
+        p_values = ttest_ind(X[y], X[~y], equal_var=False).pvalue
+        return {"band": misses(X, y, rng), "Bonferroni": p_values.min() <= 0.05 / p_values.size}
 
     pools = {
         "arithmetic": arithmetic_spectra()[:, 0],
@@ -43,7 +49,8 @@ def cohorts(runs=500):
     for name, X in pools.items():
         rows(name, partial(run, X.values, None), runs, [len(X)])
     for name in ("arithmetic", "dementia", "retest", "mipdb"):
-        X = pools[name] if name == "dementia" else pools[name][:, :: pools[name].shape[1] // 6]
+        X = pools[name]
+        X = X if name == "dementia" else X[:, :: ceil(X.shape[1] / 4)]  # four channels
         rows(f"{name}, along age", partial(run, X.values, X["age"].values), runs, [len(X)])
 
 
@@ -83,7 +90,7 @@ def coverage(runs=500):
     rows("A difference that changes with age", along_age, runs)
 
 
-def alpha_shift(runs=20):
+def alpha_shift(runs=50):
     """On make_resting_eeg, the band has opposite signs at ages 3 and 11, at some frequency."""
 
     def run(size, rng):

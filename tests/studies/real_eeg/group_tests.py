@@ -48,14 +48,20 @@ def groups(runs=500):
         return both(groups_differ, X, y, rng) | {"method='permutation'": plain}
 
     def narrower(size, rng):
-        return both(groups_differ, *spread_out(children(), size, rng, 0.5), rng)
+        return groups_differ(*spread_out(children(), size, rng, 0.5), rng)
 
     def three(size, rng):
-        return both(groups_differ, some(children().values, size, rng), np.arange(size) % 3, rng)
+        return groups_differ(some(children().values, size, rng), np.arange(size) % 3, rng)
+
+    def lost(size, rng):
+        X = some(children().values, size, rng)
+        X[np.arange(0, size, 3), rng.integers(X.shape[1], size=size // 3)] = np.nan
+        return both(groups_differ, X, np.arange(size) % 2, rng)
 
     rows("Random labels, log spectra", partial(random, rest), runs)
     rows("Random labels, ERPs", partial(random, erps), runs, [15])
     rows("Three groups", three, runs)
+    rows("A third of the people lack a channel", lost, runs)
     rows("Smaller group twice as spread", wider, runs)
     rows("Smaller group half as spread", narrower, runs)
 
@@ -65,7 +71,7 @@ def skew(runs=500):
     rest = adults(log=False)[:, 0]
 
     def wider(size, rng):
-        return both(groups_differ, *spread_out(rest, size, rng), rng)
+        return groups_differ(*spread_out(rest, size, rng), rng)
 
     rows("Smaller group twice as spread, raw power", wider, runs)
 
@@ -124,14 +130,13 @@ def repeats(runs=500):
             {"drowsiness": (("subject", "visit"), drowsiness)},
             ("subject", "visit", "channel", "freq"),
         )
-        adjusted = both(repeats_differ, X, None, rng, adjust_for="drowsiness")
-        return adjusted | {"not adjusted": repeats_differ(X, None, rng)}
+        adjusted = repeats_differ(X, None, rng, adjust_for="drowsiness")
+        return {"distance": adjusted, "not adjusted": repeats_differ(X, None, rng)}
 
     def interaction(size, rng):
         y = unequal(size)
         X = some(adults().values, size, rng) + y[:, None, None, None]
-        differ = partial(rejects, group_test, MultilevelHybridPCA())
-        return both(differ, X, y, rng, interaction=True)
+        return rejects(group_test, MultilevelHybridPCA(), X, y, rng, interaction=True)
 
     rows("Three visits in random order, a third miss one", missed, runs)
     rows("Conditions with one mean", centred, runs)
@@ -153,7 +158,7 @@ def power(runs=500):
     rows("Broad, 20 ± 15 Hz", partial(run, 15), runs, [36])
 
 
-def parametric(runs=100):
+def parametric(runs=200):
     """The papers' parametric bootstraps, on four channels at every other frequency."""
     pool = adults()[:, :, ::2, ::2]
 

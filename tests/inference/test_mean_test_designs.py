@@ -1,0 +1,131 @@
+"""People, labels, confounders and the choice of statistic in group_test and repeat_test."""
+
+from itertools import permutations
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+from scipy import stats
+from sklearn.pipeline import make_pipeline
+
+from skfda_eeg import HybridPCA, MultilevelHybridPCA, WelchPSD
+from skfda_eeg._data import People
+from skfda_eeg._numerics.comparison.distance import StudentisedDistance, hollow
+from skfda_eeg.exceptions import SkewWarning
+from skfda_eeg.inference import group_test, repeat_test
+from skfda_eeg.inference._comparison import compare
+from tests.inference.test_difference import as_rows, study, with_conditions
+
+pytestmark = pytest.mark.filterwarnings("error")
+SEEDED = {"n_resamples": 99, "random_state": 0}
+
+
+def groups(X, y="group", model=None, **options):
+    return group_test(model or HybridPCA(), X, y, **SEEDED | options)
+
+
+def repeats(X, **options):
+    return repeat_test(MultilevelHybridPCA(), X, **SEEDED | options)
+
+
+@pytest.mark.parametrize("method", ["studentised", "permutation", "parametric"])
+def test_a_person_s_rows_are_averaged_and_labels_matched(method):
+    X = with_conditions(study())
+    y = X["group"].to_pandas().iloc[::-1]
+    expected = groups(X.mean("condition"), method=method)
+    assert_frame_equal(groups(as_rows(X), y, method=method), expected)
+
+
+@pytest.mark.parametrize("statistic", ["distance", "max"])
+def test_conditions_as_rows_are_compared_within_people(statistic):
+    X = with_conditions(study())
+    table = groups(as_rows(X), "condition", statistic=statistic)
+    assert_allclose(table.iloc[:, :2], repeats(X, statistic=statistic).iloc[:, :2], atol=0.05)
+    assert_allclose(table["statistic"], repeats(X, statistic=statistic)["statistic"])
+
+
+def test_labels_that_no_person_links_are_compared_between_people():
+    rows = as_rows(with_conditions(study()))
+    y = [f"{a} {b}" for a, b in zip(rows["group"].values, rows["condition"].values, strict=True)]
+    means = rows.assign_coords(cell=("recording", y)).groupby("cell").mean()
+    squares = ((means - means.mean("cell")) ** 2).sum("cell").integrate("freq")
+    assert_allclose(groups(rows, y)["statistic"], np.sqrt(squares))
+
+
+def test_a_pipeline_tests_what_its_earlier_steps_give():
+    coords = {"time": np.arange(256) / 32, "group": ("subject", np.arange(12) % 2)}
+    values = np.random.default_rng(0).normal(size=(12, 2, 256))
+    signals, welch = xr.DataArray(values, coords, ("subject", "channel", "time")), WelchPSD()
+    table = groups(signals, model=make_pipeline(welch, HybridPCA()))
+    assert not hasattr(welch, "axes_")
+    assert_frame_equal(table, groups(welch.fit_transform(signals)))
+
+
+def test_the_maximum_is_the_largest_t_of_any_two_groups():
+    X, y = study(), np.arange(18) % 3
+    pairs = [(X[y == a], X[y == b]) for a, b in permutations(range(3), 2)]
+    welch = np.max([stats.ttest_ind(*pair, equal_var=False).statistic for pair in pairs], (0, 2))
+    assert_allclose(groups(X, y, statistic="max")["statistic"], welch)
+
+
+def test_studentised_distance_equals_its_sums_over_pairs():
+    values, levels = np.random.default_rng(0).normal(size=(9, 4)), np.arange(9) % 3
+    gram, off = values @ values.T, 1 - np.eye(9)
+    sums = (gram * off).sum(axis=0)  # Székely and Rizzo's U-centring
+    centred = (gram - (sums + sums[:, None]) / 7 + sums.sum() / (8 * 7)) * off
+    fit = compare(People(np.arange(9), None), levels).design.fit(np.ones(9, bool))
+    distance = StudentisedDistance.of(fit, values)
+    residuals = values - values.mean(axis=0)
+    assert_allclose(hollow(residuals @ residuals.T, fit.nuisance)[0], centred, atol=1e-9)
+    contrast = ((levels == levels[:, None]) - 1 / 3) / 9
+    expected = (contrast * centred).sum() / np.sqrt((contrast**2 * centred**2).sum())
+    assert_allclose(distance.observed, expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("statistic", ["distance", "max"])
+def test_a_confounder_s_effect_is_removed_whatever_its_size(statistic):
+    X, older = study(), np.arange(18) + np.resize([0, 5, -5], 18) > 8
+    aged = X + 3 * X["age"] + 7 * (X["site"] == "x")
+    options = {"statistic": statistic, "adjust_for": ["age", "site"]}
+    assert_frame_equal(groups(aged, older, **options), groups(X, older, **options))
+    assert groups(X + 3 * X["age"], older, statistic=statistic)["p_value"].max() <= 0.02
+
+
+def test_confounders_of_repeats():
+    X = with_conditions(study())
+    drowsy = np.random.default_rng(2).normal(size=(18, 2)) + [0, 1]
+    X = X.assign_coords(drowsy=(("subject", "condition"), drowsy))
+    expected = repeats(X, adjust_for="drowsy")
+    assert_frame_equal(repeats(X + 5 * X["drowsy"], adjust_for="drowsy"), expected)
+    by_age = X + (X["age"] - X["age"].mean()) * (X["condition"] == "open")
+    assert_frame_equal(repeats(by_age, adjust_for="age"), repeats(X, adjust_for="age"))
+
+
+def test_interaction_is_the_group_test_of_the_changes():
+    X = with_conditions(study())
+    both_effects = X + 9 * (X["group"] == "a") + 4 * (X["condition"] == "open")
+    table = groups(both_effects, model=MultilevelHybridPCA(), interaction=True)
+    expected = groups(X[:, 1] - X[:, 0])
+    assert_allclose(table * [np.sqrt(2), 1, 1], expected)
+
+
+def test_raw_power_in_unequal_groups_warns(real_data):
+    power = np.load(real_data / "cohorts" / "mipdb.npz")["power"][:36, 1, ::30]
+    with pytest.warns(SkewWarning, match="logarithms"):
+        groups(power, np.arange(36) < 9)
+    groups(np.log(power), np.arange(36) < 9)
+
+
+def test_what_cannot_be_combined_is_refused():
+    for options, cause in [
+        ({"method": "parametric", "adjust_for": "age"}, "adjust_for"),
+        ({"method": "parametric", "statistic": "max"}, "statistic"),
+        ({"interaction": True}, "MultilevelHybridPCA"),
+        ({"adjust_for": "height"}, "height"),
+        ({"adjust_for": pd.Series([np.nan] + [1.0] * 17)}, "missing"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            groups(study(), **options)
