@@ -37,7 +37,8 @@ class DepthEnvelope(OutlierMixin, TransformerMixin, Estimator):
 
     The deepest curve is the median, and the deepest ``1 − alpha`` trace a central envelope.
     ``X`` is an array of curves (sample, curve) or surfaces (sample, trial, curve), or a DataArray
-    with any of the usual dimensions. A curve with NaN is ranked where it was observed.
+    with any of the usual dimensions. A curve with NaN is ranked where it was observed. Band depth
+    gives ordered axes trapezoid weights; channels and repeats count equally.
 
     Parameters
     ----------
@@ -141,9 +142,7 @@ class DepthEnvelope(OutlierMixin, TransformerMixin, Estimator):
         return depths.within, depths.held_out, np.quantile(depths.held_out, alpha, method="weibull")
 
     def _rank_by_extremes(self, curves: np.ndarray, alpha: float) -> tuple[Any, Any, Any]:
-        rows = whole.as_rows(curves, self.axes_)
-        self._reference = ExtremeReference.of(rows)
-        scores = self._reference.scores(rows, np.ones(len(rows), bool))
+        self._reference, scores = ExtremeReference.with_scores(whole.as_rows(curves, self.axes_))
         # The margin keeps a curve whose score is the quantile inside, whatever the rounding.
         self._limit = min(float(np.quantile(scores, 1 - alpha, method="weibull")) + 1e-9, FENCE)
         return expit(-scores), expit(-scores), expit(-self._limit)
@@ -167,8 +166,8 @@ class DepthEnvelope(OutlierMixin, TransformerMixin, Estimator):
     def score_samples(self, X: Any) -> np.ndarray:
         """Compute each curve's depth among the training curves, as (n_samples,).
 
-        It is 0 for the most outlying, and near 1/2 for a usual one. NaN marks a curve that has no
-        point at which it can be ranked.
+        It falls to 0 for the most outlying. NaN marks a curve that has no point at which it can
+        be ranked.
         """
         data = read_input(self, X, _LAYOUT, training=False)
         if (reference := self._reference) is not None:
@@ -230,6 +229,8 @@ class DepthEnvelope(OutlierMixin, TransformerMixin, Estimator):
         )
         for name in list(ticks)[:-1] if n_rows > 1 else ():
             table[name] = table[name].where(row >= 0)
+        for name in ("kind", *ticks):
+            table[name] = table[name].where(~np.isnan(size))
         return table
 
     def results(self) -> xr.Dataset:
@@ -252,8 +253,9 @@ class DepthEnvelope(OutlierMixin, TransformerMixin, Estimator):
         }
         variables = {k: labelled(v, self._subjects or "subject") for k, v in by_curve.items()}
         band = interval_dataset(median, *edges, 1 - self._alpha, "simultaneous")
+        depth = "band" if self._reference is None else "extreme"
         return results_dataset(
-            self, {**variables, "median": band}, depth=self.depth, offset=self.offset_
+            self, {**variables, "median": band}, depth=depth, offset=self.offset_
         )
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:

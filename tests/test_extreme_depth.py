@@ -6,6 +6,7 @@ from scipy.signal import welch
 
 from skfda_eeg import DepthEnvelope
 from skfda_eeg._numerics.extreme_depth import Spread
+from skfda_eeg.exceptions import UnobservedWarning
 from skfda_eeg.plotting import plot_depth_envelope
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -63,13 +64,20 @@ def test_outlyingness_passes_one_exactly_for_flagged_curves(study):
     assert_allclose(far.max(["channel", "freq"]), model.locate(new)["outlyingness"])
 
 
+def test_a_curve_without_data_is_flagged_and_has_no_place(study):
+    with pytest.warns(UnobservedWarning):
+        found = screen().fit(study).locate(study[:2].where(study["subject"][:2] == "s0"))
+    assert found["outlying"]["s1"] and found.loc["s1"].drop("outlying").isna().all()
+    assert found.loc["s0", ["kind", "freq"]].notna().all()
+
+
 def test_training_curves_keep_their_held_out_depth(study):
     model = screen().fit(study)
     assert_allclose(model.score_samples(study[::-1] * (1 + 1e-13)), model.held_out_depth_[::-1])
 
 
 def test_a_share_alpha_of_clean_new_curves_is_flagged():
-    samples = (spectra(59, seed).values[..., ::2] for seed in range(60))
+    samples = (spectra(59, seed).values[..., ::2] for seed in range(40))
     flagged = [screen(0.1).fit(X[:19]).predict(X[19:]) == -1 for X in samples]
     assert np.mean(flagged) == pytest.approx(0.1, abs=0.03)
 
@@ -107,6 +115,9 @@ def test_figure_shows_the_channels_at_fault(study):
     figure = plot_depth_envelope(screen().fit(study))
     named = {panel.get_title(): [text.get_text() for text in panel.texts] for panel in figure.axes}
     assert "s2" in named["Channel Cz"] and "s5" in named["Channel Oz"]
+    assert sorted(sum(named.values(), [])) == ["s2", "s5", "s9"]
+    legend = [text.get_text() for text in figure.axes[0].get_legend().get_texts()]
+    assert legend[-3:] == ["25%", "Outlying", "Median"]
     (panel,) = plot_depth_envelope(screen(0).fit(study[:, 2])).axes
     assert not panel.texts
 

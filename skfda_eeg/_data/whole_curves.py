@@ -82,7 +82,9 @@ def as_rows(curves: np.ndarray, axes: Axes) -> np.ndarray:
 def are_among(curves: np.ndarray, sample: np.ndarray) -> np.ndarray:
     """Which of ``curves`` are in ``sample``, up to rounding. Both are (curve, …)."""
     known, asked = row_signatures(sample)[:, 0], row_signatures(curves)[:, 0]
-    twins = sample[[np.abs(known - signature).argmin() for signature in asked]]
+    order = np.argsort(known)
+    midpoints = (known[order][1:] + known[order][:-1]) / 2
+    twins = sample[order[np.searchsorted(midpoints, asked)]]  # the nearest in signature
     curves, twins = (each.reshape(len(curves), -1) for each in (curves, twins))
     tolerance = _SAME_CURVE * np.fmax.reduce(np.abs(twins), axis=1, keepdims=True)
     agree = (np.abs(curves - twins) <= tolerance) | (np.isnan(curves) & np.isnan(twins))

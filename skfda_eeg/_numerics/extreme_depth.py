@@ -97,8 +97,8 @@ class ExtremeReference:
     extremes: Spread  # of the curves' log largest z, over (view,)
 
     @classmethod
-    def of(cls, curves: np.ndarray) -> "ExtremeReference":
-        """Take both steps for a sample (curve, row, point)."""
+    def with_scores(cls, curves: np.ndarray) -> tuple["ExtremeReference", np.ndarray]:
+        """Take both steps for a sample (curve, row, point), and score each among the others."""
         median, everyone = _observed_median(curves), np.ones(len(curves), bool)
         spreads, extremes, least = {}, [], _NEGLIGIBLE * _widest_range(curves)
         for name, values, pooling in _views(curves - median):
@@ -107,13 +107,14 @@ class ExtremeReference:
                 spreads[name] = Spread.of(values, pooling, _USUAL_VALUES)
                 extremes.append(_log_largest(spreads[name].z(values, everyone)))
         # One sd serves all views: a small study cannot estimate each.
-        return cls(median, spreads, Spread.of(np.column_stack(extremes), 1.0, _USUAL_EXTREMES))
+        by_view = np.column_stack(extremes)
+        reference = cls(median, spreads, Spread.of(by_view, 1.0, _USUAL_EXTREMES))
+        return reference, reference._largest(by_view, everyone)
 
     def scores(self, curves: np.ndarray, is_member: np.ndarray) -> np.ndarray:
         """Each curve's score; NaN for one with no place at which it can be judged."""
         extremes = np.column_stack([_log_largest(z) for _, z in self._each_z(curves, is_member)])
-        mean, sd = self.extremes.moments(extremes, is_member)
-        return np.fmax.reduce((extremes - mean) / sd, axis=1)
+        return self._largest(extremes, is_member)
 
     def shares_of_limit(
         self, curves: np.ndarray, is_member: np.ndarray, limit: float
@@ -125,6 +126,11 @@ class ExtremeReference:
         critical = np.exp(mean + limit * sd).T[..., None, None]
         return {name: z / each for (name, z), each in zip(by_view.items(), critical, strict=True)}
 
+    def _largest(self, extremes: np.ndarray, is_member: np.ndarray) -> np.ndarray:
+        """Step 2, from the log largest z (curve, view)."""
+        mean, sd = self.extremes.moments(extremes, is_member)
+        return np.fmax.reduce((extremes - mean) / sd, axis=1)
+
     def _each_z(
         self, curves: np.ndarray, is_member: np.ndarray
     ) -> Iterator[tuple[str, np.ndarray]]:
@@ -134,13 +140,14 @@ class ExtremeReference:
 
 
 def worst_places(shares: dict[str, np.ndarray]) -> tuple[np.ndarray, ...]:
-    """Each curve's largest share, its view, its row (−1 in a view of all rows) and its point."""
+    """Each curve's largest share, its view, its row (−1 in a view of all rows) and its point.
+
+    The share is NaN for a curve that can be judged nowhere.
+    """
     n_curves, n_rows, n_points = shares["value"].shape
     flat = [np.nan_to_num(each.reshape(n_curves, -1), nan=-1.0) for each in shares.values()]
-    sizes, places = (
-        np.array([f.max(axis=1) for f in flat]),
-        np.array([f.argmax(axis=1) for f in flat]),
-    )
+    sizes = np.array([each.max(axis=1) for each in flat])  # (view, curve)
+    places = np.array([each.argmax(axis=1) for each in flat])
     view, size = sizes.argmax(axis=0), sizes.max(axis=0)
     row, point = np.divmod(places[view, np.arange(n_curves)], n_points)
     has_rows = np.array([each.shape[1] == n_rows for each in shares.values()])[view]

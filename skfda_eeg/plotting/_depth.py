@@ -55,11 +55,14 @@ def plot_depth_envelope(
         raise ValueError("Images over frequency and time cannot be drawn. Fit on a slice of them.")
     levels, axes = sorted(set(levels), reverse=True), list(model.axes_.present)
     edges = [model.envelope(level=level) for level in levels]
-    if model.depth == "band":
+    fitted = model.results()
+    units = fitted["median"].attrs.get("units")
+    quantity = f"Value ({units})" if units else "Value"
+    if fitted.attrs["depth"] == "band":
         outliers = model.curves_[~model.central_]
-        return draw_envelopes(ax, axes, at, levels, edges, model.median_, "Value", outliers)
+        return draw_envelopes(ax, axes, at, levels, edges, model.median_, quantity, outliers)
 
-    flagged = np.flatnonzero(model.depth_ < model.offset_)
+    flagged = np.flatnonzero(fitted["outlying"].values)
     flagged = flagged[np.argsort(model.depth_[flagged])]
     far = model.outlyingness()[flagged].fillna(0)
     names, curves = far[far.dims[0]].values, model.curves_[flagged]
@@ -67,19 +70,22 @@ def plot_depth_envelope(
     if at is None and len(axes) == 2 and len(flagged):
         rows = list(dict.fromkeys(excess.max(axis=2).argmax(axis=1)))
         at = list(axes[0].ticks[rows[:_MOST_PANELS]])
-    figure = draw_envelopes(ax, axes, at, levels, edges, model.median_, "Value", curves)
+    figure = draw_envelopes(ax, axes, at, levels, edges, model.median_, quantity, curves)
     drawn = figure.axes if ax is None else np.ravel(ax)
-    for panel, (row, _) in zip(drawn, panel_slices(axes, at), strict=True):
-        for name, curve, size in zip(names, curves, excess, strict=True):
-            _mark(panel, axes[-1].grid, curve[row], size[row], str(name))
+    shown = [row for row, _ in panel_slices(axes, at)]
+    for name, curve, size in zip(names, curves, excess, strict=True):
+        # One name a curve. Panels tie for a deviation that channels share, and the last gets it.
+        worst = max((size[row].max(), number) for number, row in enumerate(shown))[1]
+        for number, (panel, row) in enumerate(zip(drawn, shown, strict=True)):
+            _mark(panel, axes[-1].grid, curve[row], size[row], str(name) if number == worst else "")
     return figure
 
 
 def _mark(panel: Any, grid: np.ndarray, curve: np.ndarray, excess: np.ndarray, name: str) -> None:
     """Dot the points of a curve that pass the limit, and name it at the worst."""
     beyond = (excess > 1) & ~np.isnan(curve)
-    if beyond.any():
-        panel.plot(grid[beyond], curve[beyond], "o", color=colour(1), markersize=3)
+    panel.plot(grid[beyond], curve[beyond], "o", color=colour(1), markersize=3)
+    if name and beyond.any():
         worst = np.argmax(excess * beyond)
         side = "left" if 2 * worst < len(grid) else "right"
         place = grid[worst], curve[worst]

@@ -59,7 +59,7 @@ def draw_envelopes(
                 panel, grid, lower[row], upper[row], shade, alpha=1, label=f"{100 * level:g}%"
             )
         for count, curve in enumerate(outliers):
-            label = "_" if count else "Outlying"
+            label = None if count else "Outlying"
             panel.plot(grid, curve[row], color=colour(1), lw=0.9, ls="--", label=label)
         panel.plot(grid, median[row], color="black", lw=1.4, label="Median")
         panel.set(xlabel=axis_label(axes[-1]), ylabel=name, title=title)
