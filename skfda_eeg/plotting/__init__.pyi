@@ -1,9 +1,11 @@
 from ._depth import plot_depth_envelope as plot_depth_envelope
 from ._difference import plot_group_difference as plot_group_difference
-from ._gflm import plot_channel_contributions as plot_channel_contributions
 from ._gflm import plot_coef_function as plot_coef_function
 from ._gflm import plot_mean_function as plot_mean_function
-from ._gflm import plot_predicted_probabilities as plot_predicted_probabilities
+from ._gflm import plot_pattern_function as plot_pattern_function
+from ._gflm_subjects import plot_channel_contributions as plot_channel_contributions
+from ._gflm_subjects import plot_class_deviations as plot_class_deviations
+from ._gflm_subjects import plot_predicted_probabilities as plot_predicted_probabilities
 from ._hybrid import plot_hybrid_covariances as plot_hybrid_covariances
 from ._hybrid import plot_hybrid_eigenfunctions as plot_hybrid_eigenfunctions
 from ._hybrid import plot_hybrid_eigenvectors as plot_hybrid_eigenvectors

@@ -240,7 +240,7 @@ class CurveModel(Estimator):
         attrs = {} if units is None else {"units": units}
         result = xr.DataArray(array, coords, ("class", *coords), attrs=attrs)
         if slices.name is not None:
-            result["covariate"].attrs["long_name"] = str(slices.name)
+            result["covariate"].attrs.update(long_name=str(slices.name), kind=slices.kind)
         # The input's own names, such as age and freq, select too.
         for name, dim in ((slices.name, "covariate"), (curve.dim, "curve")):
             if isinstance(name, str) and name not in (*result.dims, "estimate", "lower", "upper"):

@@ -35,10 +35,13 @@ class Covariate:
         if column.dtype.kind in "mM" or (as_number and numbers is None and len(found) == 1):
             raise _not_numbers(name, column)
         if len(found) == 1:
-            raise ValueError(
+            fault = (
                 f"The covariate {name!r} is constant, at {found[0]}, so nothing can be adjusted "
                 "for it. Leave it out of covariate."
             )
+            if as_number:
+                raise ValueError(fault)
+            warn(fault)  # as it may be in one fold, when a category is rare
         if as_number and len(found) > 2 and (is_categorical or numbers is None):
             raise ValueError(
                 f"The covariate {name!r} has {len(found)} categories ({listing(found)}), and this "
@@ -88,6 +91,7 @@ class Slices:
     name: Any  # None for a model without covariates
     labels: np.ndarray | None  # None if the result has no such axis
     covariates: np.ndarray  # (value, covariate); NaN stands for the average over training rows
+    kind: str = "number"  # or "category"
 
     @classmethod
     def of(cls, known: Sequence[Covariate], at: Any) -> Self:
@@ -109,7 +113,8 @@ class Slices:
         covariates = np.full((len(read[along][0]), len(known)), np.nan)
         for name, (_, codes) in read.items():
             covariates[:, names.index(name)] = codes
-        return cls(along, read[along][0], covariates)
+        kind = "number" if known[names.index(along)].categories is None else "category"
+        return cls(along, read[along][0], covariates, kind)
 
 
 def _labels(covariate: Covariate, values: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -1,12 +1,13 @@
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
-from skfda_eeg import CARRGFLMClassifier, MultiGFLMClassifier, plotting
+from skfda_eeg import AdaptiveCARRClassifier, CARRGFLMClassifier, MultiGFLMClassifier, plotting
 from skfda_eeg.datasets import make_carr_gflm
 
 X, Y, TRUTH = make_carr_gflm(150, n_channels=4, n_points=12, random_state=0)
@@ -55,6 +56,8 @@ def test_three_classes_need_a_label():
         plotting.plot_coef_function(model)
     line = plotting.plot_coef_function(model, label=2).axes[0].lines[0]
     np.testing.assert_allclose(line.get_ydata(), model.coef_[2, 0, 0])
+    middle = plotting.plot_class_deviations(model, X, model.predict(X), 0).axes[1]
+    np.testing.assert_allclose(middle.lines[2].get_ydata(), model.coef_[2, 0, 0])
 
 
 def test_a_model_is_found_in_a_pipeline_or_a_search():
@@ -68,3 +71,34 @@ def test_a_model_is_found_in_a_pipeline_or_a_search():
         plotting.plot_hybrid_variance(search)
     with pytest.raises(NotFittedError):
         plotting.plot_coef_function(pipeline)
+
+
+def test_an_estimate_alone_costs_no_intervals(model, monkeypatch):
+    monkeypatch.setattr(type(model), "_coef_margin", lambda *_: pytest.fail("intervals"))
+    assert len(plotting.plot_coef_function(model, channels=[0], level=None).axes[0].lines) == 4
+
+
+def test_the_three_rows_of_the_papers_figure(model):
+    figure = plotting.plot_class_deviations(model, X, Y, "R2", at=[0.2, 0.8])
+    top, middle, bottom = (panel.lines for panel in figure.axes[1::2])
+    deviation = model.class_deviations(X, Y, [0.8]).deviation.sel(channel="R2")[1, 0]
+    coef = model.coef_function([0.8], None).estimate.sel(channel="R2")[0]
+    for line, expected in [(top[1], deviation), (middle[0], coef), (bottom[1], deviation * coef)]:
+        np.testing.assert_allclose(line.get_ydata(), expected)
+    assert figure.axes[1].get_title() == "R2, age 0.8"
+
+
+def test_an_adaptive_model_with_categories_and_labels_in_another_order():
+    named = X.assign_coords(
+        subject=[f"s{i}" for i in range(len(X))], site=("subject", np.resize(["a", "b"], len(X)))
+    )
+    model = AdaptiveCARRClassifier(["age", "site"]).fit(named, Y)
+    at = {"site": ["b", "a"], "age": 0.3}
+    (panel,) = plotting.plot_pattern_function(model, channels=["R1"], at=at).axes
+    np.testing.assert_allclose(panel.lines[1].get_ydata(), model.pattern_function(at)[1, 0])
+    legend = panel.get_legend()
+    assert [text.get_text() for text in (legend.get_title(), *legend.texts)] == ["site", "b", "a"]
+    backwards = pd.Series(Y, named.subject.values)[::-1]
+    line = plotting.plot_predicted_probabilities(model, named, backwards).axes[0].lines[1]
+    np.testing.assert_allclose(line.get_xdata(), X.age[Y == 1])
+    np.testing.assert_allclose(line.get_ydata(), model.predict_proba(named)[Y == 1, 1])

@@ -25,8 +25,10 @@ class CovariateBasis:
 
     @classmethod
     def of(cls, values: np.ndarray, weights: np.ndarray, n_categories: int = 0) -> Self:
-        """The basis for these training values, which must vary."""
+        """The basis for these training values. It is zero everywhere if they do not vary."""
         raw = cls(float(values.min()), float(values.max()), n_categories, np.zeros(1), 1.0)
+        if raw.low == raw.high:
+            return replace(raw, high=raw.low + 1, n_categories=1, scale=np.inf)
         functions = raw(values)
         centre = np.average(functions, axis=0, weights=weights)
         variance = np.average(((functions - centre) ** 2).sum(axis=1), weights=weights)
