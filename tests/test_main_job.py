@@ -1,12 +1,13 @@
 """From recordings to a cross-validated classifier, on simulated and on real EEG."""
 
-import os
 import re
-import subprocess
+import runpy
 import sys
 from pathlib import Path
 
+import mne
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from sklearn.calibration import CalibratedClassifierCV
@@ -15,44 +16,65 @@ from sklearn.model_selection import GroupKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from skfda_eeg import CARRGFLMClassifier, MultiGFLMClassifier, WelchPSD
+from skfda_eeg import AdaptiveCARRClassifier, CARRGFLMClassifier, WelchPSD
 from skfda_eeg.datasets import make_resting_eeg
 
 ROOT = Path(__file__).parents[1]
 
 
-def run_example(folder, *flags):
-    command = [sys.executable, ROOT / "examples" / "classify_eeg.py", *flags]
-    environment = os.environ | {"PYTHONPATH": str(ROOT)}
-    return subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+@pytest.fixture
+def example(tmp_path, monkeypatch, capsys):
+    """Runs the script in this process, and gives what it printed."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*flags):
+        monkeypatch.setattr(sys, "argv", ["classify_eeg.py", *map(str, flags)])
+        runpy.run_path(str(ROOT / "examples" / "classify_eeg.py"), run_name="__main__")
+        return capsys.readouterr()
+
+    return run
 
 
-def printed_auc(result):
-    assert result.returncode == 0, result.stderr
-    return {n: float(v) for n, v in re.findall(r"^(\S.*?) +(\d\.\d+) +\d", result.stdout, re.M)}
+def printed_auc(text):
+    return {n: float(v) for n, v in re.findall(r"^(\S.*?) +(\d\.\d+) +\d", text, re.M)}
 
 
-def test_example_on_simulated_recordings(tmp_path):
-    auc = printed_auc(run_example(tmp_path, "--folds", "2"))
-    assert list(auc) == ["CARR-GFLM", "m-GFLM", "m-GFLMi", "Logistic regression"]
-    assert auc["CARR-GFLM"] > max(0.8, auc["Logistic regression"])
-    assert (tmp_path / "classify_eeg.png").stat().st_size > 10_000
+def test_example_on_simulated_recordings(example, tmp_path):
+    out, err = example("--folds", "2")
+    auc = printed_auc(out)
+    assert list(auc)[:4] == ["Adaptive CARR", "CARR-GFLM", "m-GFLM", "m-GFLMi"]
+    assert min(auc["Adaptive CARR"], auc["CARR-GFLM"]) > max(0.8, auc["Tuned logistic regression"])
+    assert float(re.search(r"(\S+)  Their effect changes with age", out)[1]) > 3
+    assert (tmp_path / "classify_eeg.png").stat().st_size > 10_000 and not err
 
 
-def test_example_on_edf_files(tmp_path, real_data):
+def test_example_on_edf_files(example, real_data):
     folder = real_data / "eegmat"
-    flags = [
-        "--files",
-        folder / "{subject}_{condition}.edf",
-        "--table",
-        folder / "subject-info.csv",
-    ]
-    flags += ["--duration", "10", "--folds", "2", "--covariate", "age"]
-    result = run_example(tmp_path, *flags, "--label", "condition")
-    assert "16 recordings of 8 subjects, 19 channels" in result.stdout
-    assert len(printed_auc(result)) == 4
-    mistaken = run_example(tmp_path, *flags, "--label", "diagnosis")
-    assert mistaken.returncode and "'diagnosis'" in mistaken.stderr and "Age" in mistaken.stderr
+    flags = ["--files", folder / "{subject}_{condition}.edf", "--duration", 10, "--folds", 2]
+    flags += ["--table", folder / "subject-info.csv", "--covariate", "age"]
+    out, _ = example(*flags, "--label", "condition")
+    assert "16 recordings of 8 subjects, 19 channels" in out and len(printed_auc(out)) == 6
+    with pytest.raises(SystemExit, match="'diagnosis'.*Age"):
+        example(*flags, "--label", "diagnosis")
+
+
+def test_example_on_a_bids_study_that_exceeds_the_memory(example, tmp_path, monkeypatch):
+    X, y, _ = make_resting_eeg(20, random_state=0)
+    for number, signals in enumerate(X.values[:, -2:]):
+        folder = tmp_path / "study" / f"sub-{number}" / "eeg"
+        folder.mkdir(parents=True)
+        raw = mne.io.RawArray(signals, mne.create_info(["O1", "O2"], 100, "eeg"), verbose=False)
+        raw.export(folder / f"sub-{number}_task-rest_eeg.edf", verbose="error")
+    people = pd.DataFrame({"group": y, "age": X.age, "site": np.resize([1, 2, 3], 20)})
+    people.loc[3, "age"], people.loc[4, "group"] = np.nan, None
+    people.index = "sub-" + people.index.astype(str).rename("participant_id")
+    people.to_csv(tmp_path / "study" / "participants.tsv", sep="\t", na_rep="n/a")
+    monkeypatch.setenv("SKFDA_EEG_MAX_GB", str(0.6 * X[:, -2:].nbytes / 1e9))
+    flags = ["--covariate", "age", "site", "--categories", "site", "--read", "flat_seconds=None"]
+    out, _ = example("--bids", "study", "--folds", 2, *flags)
+    assert "lack of group: 1 recording(s) of 4" in out and "lack of age: 1 recording(s) of 3" in out
+    assert "18 recordings of 18 subjects" in out and "changes with site" in out
+    assert len(printed_auc(out)) == 6 and (tmp_path / "classify_eeg.png").exists()
 
 
 def test_simulated_peaks_follow_age_in_one_group():
@@ -88,23 +110,13 @@ def held_out_auc(model, X, y, subjects):
     return cross_val_score(model, X, y, scoring="roc_auc", **folds).mean()
 
 
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-def test_rest_against_arithmetic(arithmetic, capsys):
+def test_rest_against_arithmetic(arithmetic):
     X, y = arithmetic
     logistic = make_pipeline(StandardScaler(), LogisticRegression(max_iter=2000))
-    models = {
-        "CARR-GFLM": CARRGFLMClassifier(),
-        "with age": CARRGFLMClassifier("age"),
-        "with 99.9% kept": CARRGFLMClassifier(explained_variance=0.999),
-        "m-GFLM": MultiGFLMClassifier(),
-    }
-    auc = {name: held_out_auc(model, X, y, X.subject) for name, model in models.items()}
-    auc["logistic regression"] = held_out_auc(logistic, X.values.reshape(72, -1), y, X.subject)
-    with capsys.disabled():
-        report = ", ".join(f"{name} {value:.3f}" for name, value in auc.items())
-        print(f"\nAUC, rest against arithmetic: {report} (stated baseline 0.82)", file=sys.stderr)
-    assert auc["logistic regression"] == pytest.approx(0.82, abs=0.02)
-    assert auc["CARR-GFLM"] > 0.7
+    plain = held_out_auc(logistic, X.values.reshape(72, -1), y, X.subject)
+    assert plain == pytest.approx(0.82, abs=0.02)
+    papers = held_out_auc(CARRGFLMClassifier(), X, y, X.subject)
+    assert held_out_auc(AdaptiveCARRClassifier("age"), X, y, X.subject) > papers > 0.7
 
 
 def test_permuted_labels_give_chance(arithmetic):
