@@ -1,5 +1,6 @@
 """Decide each file's place along the leading axes of the result."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,7 +38,8 @@ def arrange(
     _warn_of_spellings(records[fields])
     order, groups, skipped = np.arange(len(records)), np.arange(len(records)), list[str]()
     if join_runs and "run" in fields:
-        order, groups, skipped = _group_runs(records, [field for field in fields if field != "run"])
+        others = [name for name in records if name in {*fields, "subject"} - {"run"}]
+        order, groups, skipped = _group_runs(records, others)
         records = _shared_by_runs(records.iloc[order].drop(columns="run"), groups)
     if repeat is not None:
         dims, shape, coords, cells = _fold(records, key, repeat)
@@ -62,10 +64,11 @@ def _group_runs(
     records: pd.DataFrame, others: list[str]
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """The files in the order of their sessions and runs, their sessions, and any after a gap."""
-    labels = records[others].fillna(ABSENT).assign(_all=0)
+    labels = records[others].fillna(ABSENT)
     sessions = pd.factorize(pd.MultiIndex.from_frame(labels))[0]
-    runs = pd.Index(sorted(records["run"].dropna().unique(), key=natural_key))
-    ranks = runs.get_indexer(records["run"])  # -1 for a file without a run
+    own = records["run"].map(lambda run: re.sub(r"(?<!\d)0+(?=\d)", "", run), na_action="ignore")
+    runs = pd.Index(sorted(own.dropna().unique(), key=natural_key))  # 01 is the same run as 1
+    ranks = runs.get_indexer(own)  # -1 for a file without a run
     order = np.lexsort((ranks, sessions))
     sessions, ranks, names = sessions[order], ranks[order], records.index[order]
     follows = np.r_[False, sessions[1:] == sessions[:-1]]

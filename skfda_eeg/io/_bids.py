@@ -101,6 +101,7 @@ def read_bids(
     wanted = {"subject": subject, "session": session, "task": task, "acquisition": acquisition}
     wanted |= {"run": run, "processing": processing, "description": description}
     found = _select(_list_recordings(folder), wanted | {"suffix": suffix, "extension": extension})
+    _refuse_misplaced(found)
     _refuse_versions(found)
     files = [File(folder / name, Path(name).name, is_bids=True) for name in found.index]
     records = found.drop(columns=["suffix", "extension"]).dropna(axis=1, how="all")
@@ -164,6 +165,16 @@ def _select(found: pd.DataFrame, wanted: dict[str, Any]) -> pd.DataFrame:
     return found
 
 
+def _refuse_misplaced(found: pd.DataFrame) -> None:
+    """Refuse a file in another person's folder, since it cannot be told whose it is."""
+    for name, person in found["subject"].items():
+        if not str(name).startswith(f"sub-{person}/"):
+            raise ValueError(
+                f"{name} is named for another subject than its folder. Rename or move it, or "
+                "choose the other subjects with subject=."
+            )
+
+
 def _refuse_versions(found: pd.DataFrame) -> None:
     """Refuse two versions of one recording, which would count as two recordings."""
     labels = found.fillna(ABSENT)
@@ -173,4 +184,9 @@ def _refuse_versions(found: pd.DataFrame) -> None:
         raise ValueError(
             f"Some recordings are there in several versions, such as {twice.index[0]}. Choose "
             f"with {ways}."
+        )
+    if len(twice):
+        raise ValueError(
+            f"The BIDS entities in the names do not tell {listing(twice.index, 4)} apart; a label "
+            "may hold only letters and digits. Rename them, or use read_recordings with a pattern."
         )

@@ -25,6 +25,7 @@ def add_tables(records: pd.DataFrame, folder: Path, warn_of_missed: bool) -> pd.
     fields = list(records.columns)
     if path := _first_file(root / "participants.tsv" for root in roots):
         table = _read_bids_table(path, "participant_id", fields)
+        table = _with_levels(table, [path.with_suffix(".json")])
         _refuse_loose_layout(path)
         listed = set(table["participant_id"].map(label_key))
         people = records["subject"].drop_duplicates()
@@ -32,20 +33,26 @@ def add_tables(records: pd.DataFrame, folder: Path, warn_of_missed: bool) -> pd.
             warn(f"{path} has no row for {listing(absent)}, whose covariates are NaN.")
             table = pd.concat([table, absent.to_frame("participant_id")], ignore_index=True)
         records = join_subjects(records, ["subject"], table, warn_of_missed)[0]
-    tables = {
-        person: _read_bids_table(path, "session_id", fields)
+    paths = {
+        person: path
         for person in records["subject"].unique()
         if (path := _first_file(r / f"sub-{person}/sub-{person}_sessions.tsv" for r in roots))
     }
-    if not tables or "session" not in records:
+    if not paths or "session" not in records:
         return records
-    table = pd.concat(tables).droplevel(1)
+    tables = {who: _read_bids_table(path, "session_id", fields) for who, path in paths.items()}
+    described = [path.with_suffix(".json") for path in paths.values()]
+    described += [root / "sessions.json" for root in roots]
+    table = _with_levels(pd.concat(tables).droplevel(1), described)
     table = table.set_index(table.pop("session_id").map(label_key), append=True)
     own = pd.MultiIndex.from_arrays([records["subject"], records["session"].map(label_key)])
     table = table[~table.index.duplicated()].reindex(own).set_axis(records.index)
     # A session's own value, such as an age, is nearer to the recording than the participant's.
     for name in table.columns.intersection(records.columns):
-        table[name] = table[name].astype(object).fillna(records[name]).infer_objects()
+        both = table[name], records[name]
+        levels = [each for c in both if c.dtype == "category" for each in c.cat.categories]
+        merged = both[0].astype(object).fillna(both[1].astype(object)).infer_objects()
+        table[name] = _as_categories(merged, levels) if levels else merged
     return records.assign(**dict(table.items()))
 
 
@@ -54,7 +61,7 @@ def _first_file(paths: Iterable[Path]) -> Path | None:
 
 
 def _read_bids_table(path: Path, identifier: str, fields: list[str]) -> pd.DataFrame:
-    """Read a table; columns of numbers whose JSON file lists their levels are categories."""
+    """Read a table, led by its column of identifiers."""
 
     def choose(table: pd.DataFrame) -> str:
         if identifier not in table:
@@ -64,21 +71,33 @@ def _read_bids_table(path: Path, identifier: str, fields: list[str]) -> pd.DataF
         return identifier
 
     table = load_subjects(path, choose)
-    try:
-        facts = json.loads(path.with_suffix(".json").read_bytes())
-    except FileNotFoundError:
-        facts = {}
-    except ValueError as error:
-        raise ValueError(f"{path.with_suffix('.json')} is not valid JSON: {error}.") from error
-    for name, column in table.select_dtypes("number").items():
-        levels = facts[name].get("Levels") if isinstance(facts.get(name), dict) else None
-        codes = pd.to_numeric(pd.Series(list(levels or []), dtype=object), errors="coerce").dropna()
-        if column.count() and column.dropna().isin(codes).all():
-            table[name] = pd.Categorical(column, codes.astype(column.dtype).unique())
     # A column may be named like an entity and mean something else, such as a list of tasks.
     taken = {name_key(name) for name in (*fields, "recording")}
     prefix = identifier.removesuffix("id")
     return table.rename(columns=lambda name: prefix + name if name_key(name) in taken else name)
+
+
+def _with_levels(table: pd.DataFrame, descriptions: Iterable[Path]) -> pd.DataFrame:
+    """Make categories of the columns whose levels a JSON file lists; the first such file counts."""
+    facts: dict[str, Any] = {}
+    for path in filter(Path.is_file, descriptions):
+        try:
+            facts = dict(json.loads(path.read_bytes())) | facts
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{path} is not a valid JSON object: {error}.") from error
+    for name in table.columns[1:]:
+        levels = facts[name].get("Levels") if isinstance(facts.get(name), dict) else None
+        codes = pd.Series(list(levels or []), dtype=object)
+        if pd.api.types.is_numeric_dtype(table[name]):
+            codes = pd.to_numeric(codes, errors="coerce").dropna()
+        # Levels that leave values out only explain some, such as the ends of a scale.
+        if table[name].count() and table[name].dropna().isin(codes).all():
+            table[name] = _as_categories(table[name], codes.astype(table[name].dtype))
+    return table
+
+
+def _as_categories(column: pd.Series, levels: Iterable[Any]) -> pd.Categorical:
+    return pd.Categorical(column, list(dict.fromkeys([*levels, *column.dropna()])))
 
 
 def _refuse_loose_layout(path: Path) -> None:

@@ -12,6 +12,7 @@ from .._extras import import_extra
 from .._messages import listing
 from ._findings import Findings
 from ._marks import add_seams
+from ._messages import Refusal
 from ._names import electrode_key, is_off_scalp, known_electrodes
 from ._picks import Picks
 
@@ -117,15 +118,11 @@ def _at_one_rate(
         # MNE's rate is that of the fastest channel that is not a trigger.
         fastest = max((count_of[n] for n in kinds if kinds[n] != "stim"), default=max(counts))
         rates = (f"{n} has {raw.info['sfreq'] * c / fastest:g} Hz" for c, n in examples.items())
-        raise RateError(
+        raise Refusal(
             f"Sampling rates differ within {source}: {listing(rates)}. List channels of one rate "
             "in picks=."
         )
     return [name for name in kinds if count_of[name] in examples or kinds[name] == "stim"]
-
-
-class RateError(ValueError):
-    """The picked channels of one file differ in their sampling rates."""
 
 
 def _mend_pauses(raw: Any, path: Path, starts: np.ndarray, options: dict[str, Any]) -> bool:

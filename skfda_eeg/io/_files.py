@@ -1,7 +1,7 @@
 """Open one file through MNE, and mend what MNE lets pass."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -9,14 +9,24 @@ from pathlib import Path
 from typing import Any
 
 from .._extras import import_extra
+from .._messages import listing
 from ._brainvision import assign_bad_intervals, refuse_spectra
-from ._edf import RateError, open_edf
+from ._edf import open_edf
 from ._findings import Findings
 from ._marks import add_seams, is_seam, respell_seams
+from ._messages import Refusal
+from ._names import electrode_key
 from ._outline import kind_of
 from ._picks import Picks
 from ._remarks import hearing
-from ._sidecars import Sidecars, apply_sidecars, find_sidecars
+from ._sidecars import (
+    Sidecars,
+    check_events,
+    find_sidecars,
+    mark_channels,
+    read_channels,
+    restore_untyped,
+)
 
 # Files that hold only a part of a recording, and the file that is opened for it.
 _HEADER_OF = {".eeg": ".vhdr", ".vmrk": ".vhdr", ".dat": ".vhdr", ".seg": ".vhdr", ".fdt": ".set"}
@@ -56,6 +66,7 @@ def open_file(
     """Open a file with its sidecars, without loading its samples where the format allows."""
     with hearing(file.name, findings) as heard:
         sidecars = find_sidecars(file.path)
+        events = sidecars.events  # unless MNE-BIDS applies them
         if reader is not None:
             with blaming("reader", file):
                 entry = reader(sidecars.bids_path or file.path if file.is_bids else file.path)
@@ -63,18 +74,20 @@ def open_file(
         elif sidecars.bids_path is not None and (file.is_bids or sidecars.names):
             try:
                 opened = _open_in_bids(file, sidecars, picks, heard, findings)
+                events = None
             except ValueError:
                 if file.is_bids:
                     raise
                 opened = _open(file, _read_any, None, picks, heard, findings)
-            else:
-                sidecars = Sidecars() if kind_of(opened.entry) == "Raw" else sidecars
         else:
             opened = _open(file, _read_any, sidecars.reference, picks, heard, findings)
-        if kind_of(opened.entry) or isinstance(opened.entry, list):
-            with naming(file):
-                apply_sidecars(opened.entry, sidecars, findings)
-        if kind_of(opened.entry) == "Raw":
+        kind = kind_of(opened.entry)
+        with naming(file):
+            if sidecars.channels and (kind or isinstance(opened.entry, list)):
+                mark_channels(opened.entry, sidecars.channels, findings)
+            if events and kind == "Raw":
+                check_events(opened.entry, events, findings)
+        if kind == "Raw":
             respell_seams(opened.entry)
     return opened
 
@@ -130,18 +143,15 @@ def _read_any(path: Path, **options: Any) -> Any:
 def _open_in_bids(
     file: File, sidecars: Sidecars, picks: Picks, heard: list[str], findings: Findings
 ) -> Opened:
-    mne, mne_bids = import_extra("mne", "eeg"), import_extra("mne_bids", "eeg")
-
     def read(path: Path, **options: Any) -> Any:
         if sidecars.bids_path.suffix in ("epo", "ave"):
             return _read_any(path)
-        try:
-            return mne_bids.read_raw_bids(sidecars.bids_path, extra_params=options)
-        except (RuntimeError, TypeError, ValueError):
-            if path.suffix in (".set", ".fif") and kind_of(entry := _read_any(path)) != "Raw":
-                return entry
-            raise
+        raw = _read_with_sidecars(path, sidecars, options)
+        if kind_of(raw) == "Raw" and sidecars.channels and restore_untyped(raw, sidecars.channels):
+            heard[:] = [remark for remark in heard if "No BIDS -> MNE mapping" not in remark]
+        return raw
 
+    mne = import_extra("mne", "eeg")
     opened = _open(file, read, sidecars.reference, picks, heard, findings)
     # The events file replaces the recording's annotations, and may lack its seams.
     own = file.path.with_suffix(".vmrk") if file.path.suffix == ".vhdr" else file.path
@@ -152,12 +162,36 @@ def _open_in_bids(
     return opened
 
 
+def _read_with_sidecars(path: Path, sidecars: Sidecars, options: dict[str, Any]) -> Any:
+    """Read through MNE-BIDS, also where ``channels.tsv`` orders or spells the names otherwise."""
+    read = partial(import_extra("mne_bids", "eeg").read_raw_bids, sidecars.bids_path, options)
+    try:
+        return read()
+    except (RuntimeError, TypeError, ValueError):
+        plain = _read_any(path, **options)
+        if kind_of(plain) != "Raw":
+            return plain
+        own = plain.ch_names
+        listed = list(read_channels(sidecars.channels)["name"]) if sidecars.channels else own
+        if listed == own or len(listed) != len(own):
+            raise
+    if sorted(listed) == sorted(own):
+        return read(on_ch_mismatch="reorder").reorder_channels(own)
+    if list(map(electrode_key, listed)) != list(map(electrode_key, own)):
+        raise Refusal(
+            f"{path} has the channels {listing(own)}, but its channels.tsv lists "
+            f"{listing(listed)}. Correct the table or, if it gives their true names in order, pass "
+            "reader=lambda path: mne_bids.read_raw_bids(path, on_ch_mismatch='rename')."
+        )
+    return read(on_ch_mismatch="rename").rename_channels(dict(zip(listed, own, strict=True)))
+
+
 @contextmanager
 def naming(file: File) -> Iterator[None]:
     """Turn any failure to read into an error that names the file and a mend."""
     try:
         yield
-    except (MemoryError, RateError):
+    except (MemoryError, Refusal):
         raise
     except Exception as error:  # MNE's readers fail with every kind of exception
         path, cause = file.path, f"{type(error).__name__}: {str(error).rstrip('.')}"
@@ -187,13 +221,14 @@ def naming(file: File) -> Iterator[None]:
 
 
 @contextmanager
-def blaming(argument: str, file: File) -> Iterator[None]:
-    """Name the file in an error of the user's own function."""
+def blaming(argument: str, file: File, remarks: Iterable[str] = ()) -> Iterator[None]:
+    """Name the file in an error of the user's own function, with MNE's remarks on opening it."""
     try:
         yield
     except MemoryError:
         raise
     except Exception as error:
+        hints = "".join(f"\nOn opening it: {remark}" for remark in remarks)
         raise ValueError(
-            f"{argument}= failed on {file.path} ({type(error).__name__}: {error})"
+            f"{argument}= failed on {file.path} ({type(error).__name__}: {error}){hints}"
         ) from error

@@ -15,9 +15,12 @@ _MESSAGES = {
         "picks='eeg' to keep them, or list the channels you want."
     ),
     "sidecar": (
-        "The BIDS sidecar files {} were not applied, so the bad channels, channel types or events "
-        "in them are missing. Keep the study in the BIDS layout, and read it with read_bids and "
-        "without reader=."
+        "The BIDS sidecar files {} were not applied, so the events in them are missing. Keep the "
+        "study in the BIDS layout, and read it with read_bids and without reader=."
+    ),
+    "unlisted": (
+        "BIDS sidecar files name other channels than their recordings, so their types and bad "
+        "marks were not applied to these: {}. Give the table the recording's names."
     ),
     "paused": (
         "{} is marked as discontinuous (EDF+D). Its records were joined end to end, so pauses are "

@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import pandas as pd
 
@@ -13,6 +13,7 @@ from .._checks import require
 from .._messages import listing
 from ._labels import natural_key
 from ._messages import warn
+from ._people import varies_within_people
 
 Files: TypeAlias = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
@@ -20,11 +21,19 @@ Files: TypeAlias = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 _TOKEN = re.compile(r"(\{[A-Za-z_]\w*(?::(?:[^{}]|\{[\d,]+\})+)?\}|\*\*/|\*|\?)")
 
 
-def find_files(pattern: Files) -> tuple[list[Path], pd.DataFrame]:
-    """Return the listed files, or the matching ones in natural order, and their field values.
+class Found(NamedTuple):
+    """The files, and what their names say.
 
-    The rows are indexed by the files' names below the last folder that the pattern spells out.
+    Rows are indexed by the files' names below the last folder that the pattern spells out.
     """
+
+    paths: list[Path]
+    fields: pd.DataFrame
+    rests: list[str]  # each name without its extension and without fields such as a condition
+
+
+def find_files(pattern: Files) -> Found:
+    """Return the listed files, or the matching ones in natural order."""
     if not isinstance(pattern, str | os.PathLike):
         return _list_files(pattern)
     whole = Path(pattern).expanduser()
@@ -60,10 +69,25 @@ def find_files(pattern: Files) -> tuple[list[Path], pd.DataFrame]:
             )
             break
     paths = [(folder / name).absolute() for name in fields]
-    return paths, pd.DataFrame(list(fields.values()), index=list(fields))
+    rests = [_rest(match) or folder.absolute().name for match in matches if match]
+    return Found(paths, pd.DataFrame(list(fields.values()), index=list(fields)), rests)
 
 
-def _list_files(listed: Any) -> tuple[list[Path], pd.DataFrame]:
+def without_extension(name: str) -> str:
+    """Turn ``a/b.edf`` and ``a/b.fif.gz`` into ``a/b``."""
+    return os.path.splitext(name.removesuffix(".gz"))[0]
+
+
+def _rest(match: re.Match[str]) -> str:
+    """``s01`` for ``s01_rest.edf``, if ``rest`` is its condition."""
+    letters = list(without_extension(match.string))
+    for field in filter(varies_within_people, match.groupdict()):
+        for at in range(match.start(field), min(match.end(field), len(letters))):
+            letters[at] = ""
+    return "".join(letters).strip("_-./ ")
+
+
+def _list_files(listed: Any) -> Found:
     given = list(listed) if isinstance(listed, Iterable) else []
     is_valid = bool(given) and all(isinstance(path, str | os.PathLike) for path in given)
     require(is_valid, "pattern", "a path with fields, or a list of paths", listed)
@@ -76,7 +100,7 @@ def _list_files(listed: Any) -> tuple[list[Path], pd.DataFrame]:
     names = pd.Index([path.relative_to(folder).as_posix() for path in paths])
     if names.has_duplicates:
         raise ValueError(f"{names[names.duplicated()][0]} is listed twice. List each file once.")
-    return paths, pd.DataFrame(index=names)
+    return Found(paths, pd.DataFrame(index=names), list(map(without_extension, names)))
 
 
 def _as_glob(token: str) -> str:

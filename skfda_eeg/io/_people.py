@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from .._messages import listing
 from ._labels import name_key
 from ._messages import warn
 
@@ -13,10 +14,9 @@ _PERSON = re.compile(
     r"[ .-]?(?P<mark>id|code|label|name|no|nr|num|number)?\.?"
 )
 _IDENTIFIER = re.compile(r"(.+ )?[ps]?id|code|identifier")
-_NOT_A_PERSON = re.compile(
-    r"cond(ition)?|task|ses(sion)?|visit|repeat|run|block|trial|acq(uisition)?|state|eyes|day"
-    r"|group|class|label|diagnosis|sex|gender|age|site|cohort|date|ext"
-)
+_WITHIN = r"cond(ition)?|task|ses(sion)?|visit|repeat|run|block|trial|acq(uisition)?|state|eyes|day"
+_BETWEEN = r"group|diagnosis|sex|gender|site|cohort"
+_NOT_A_PERSON = re.compile(rf"{_WITHIN}|{_BETWEEN}|class|label|age|date|ext")
 _MOST_GROUPS = 5
 
 
@@ -34,6 +34,11 @@ def is_person_name(name: Any, column: Any = None) -> bool:
 def is_identifier_name(name: Any) -> bool:
     """Whether a name, such as ``ID``, says that it identifies something."""
     return _IDENTIFIER.fullmatch(name_key(name)) is not None
+
+
+def varies_within_people(field: str) -> bool:
+    """Whether a name, such as ``session``, says that it tells one person's recordings apart."""
+    return re.fullmatch(_WITHIN, name_key(field)) is not None
 
 
 def by_likelihood(fields: list[str], column: Any = None) -> list[str]:
@@ -61,6 +66,11 @@ def find_person(records: pd.DataFrame, fields: list[str], joined: str | None) ->
     for name, column in records.items():
         if is_person_name(name, None if name in fields else column) and column.notna().all():
             return str(name)
+    # A table with a row per file may give each file's owner.
+    if joined is not None and not is_identifier_name(joined):
+        for name, column in records.items():
+            if name_key(name) == "id" and column.notna().all():
+                return str(name)
     candidates = [f for f in by_likelihood(fields) if not _NOT_A_PERSON.fullmatch(name_key(f))]
     if joined in candidates:
         return joined
@@ -76,3 +86,16 @@ def find_person(records: pd.DataFrame, fields: list[str], joined: str | None) ->
             "field that identifies people {subject}."
         )
     return person
+
+
+def warn_of_namesakes(records: pd.DataFrame, fields: list[str]) -> None:
+    """Warn if one ``subject`` is in several groups, as when each group numbers its own people."""
+    for field in fields:
+        if re.fullmatch(_BETWEEN, name_key(field)):
+            counts = records[field].groupby(records["subject"]).nunique()
+            if (counts > 1).any():
+                warn(
+                    f"The subjects {listing(counts.index[counts > 1])} have files under more than "
+                    f"one {field}, and each was taken to be one person. If they are different "
+                    f"people, write X = X.assign_coords(subject=X[{field!r}] + X['subject'])."
+                )

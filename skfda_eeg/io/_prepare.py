@@ -86,7 +86,7 @@ def _prepare(file: File, opened: Opened, recipe: Recipe, found: Findings, later:
     is_searched = kind_of(entry) == "Raw" and recipe.flat_seconds is not None
     if is_searched and (seconds := annotate_padding(entry, recipe.flat_seconds or 0)):
         later.add("padded", f"{file.name} ({seconds:.3g} s)")
-    with blaming("prepare", file):
+    with blaming("prepare", file, found.remarks):
         if isinstance(entry, list):  # the averages of one file
             return _loaded([recipe.prepare(average) for average in entry])
         return _loaded(recipe.prepare(entry))

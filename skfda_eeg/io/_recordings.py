@@ -11,8 +11,9 @@ from .._messages import listing
 from ._arrange import arrange
 from ._conditions import Pools
 from ._files import File
-from ._pattern import Files, find_files
-from ._people import by_likelihood, find_person
+from ._messages import warn
+from ._pattern import Files, find_files, without_extension
+from ._people import by_likelihood, find_person, warn_of_namesakes
 from ._picks import Picks, read_picks
 from ._prepare import Recipe
 from ._study import read_study
@@ -20,8 +21,9 @@ from ._subjects import SubjectTable, join_subjects
 
 __all__ = ["read_recordings"]
 
-# These stand in for fields where a pattern has none.
-_STEM, _BIDS_LABEL = "name of the file", "label after sub-"
+# The parts of a file's path that may say whose it is, where no field does.
+_BIDS_LABEL, _REST = "label after sub-", "rest of the name"
+_STEM, _FOLDER = "name without extension", "folder of the file"
 
 
 def read_recordings(
@@ -117,7 +119,7 @@ def read_recordings(
     """
     recipe = Recipe(read_picks(picks), duration, flat_seconds, prepare, reader)
     recipe.check(lazy=lazy, join_runs=join_runs, verbose=verbose)
-    paths, records = find_files(pattern)
+    paths, records, rests = find_files(pattern)
     fields = list(records.columns)
     if repeat is not None and (repeat not in fields or len(fields) < 2):
         raise ValueError(
@@ -129,32 +131,52 @@ def read_recordings(
             "join_runs=True needs a field named run, as in '{subject}_{run}.edf', which is not "
             f"the repeat; this pattern has {listing(fields) or 'no fields'}."
         )
-    records, key = _add_subjects(records, subjects, repeat)
+    records, key = _add_subjects(records, rests, subjects, repeat)
+    warn_of_namesakes(records, fields)
     arrangement = arrange(records, fields, key, repeat, join_runs)
     files = list(map(File, paths, records.index))
     return read_study(files, arrangement, recipe, conditions, lazy=lazy, verbose=verbose)
 
 
 def _add_subjects(
-    records: pd.DataFrame, subjects: SubjectTable | None, repeat: str | None
+    records: pd.DataFrame, rests: list[str], subjects: SubjectTable | None, repeat: str | None
 ) -> tuple[pd.DataFrame, str]:
     """Add the table's columns and ``subject``; also return the field that a repeat belongs to."""
     fields = [field for field in records.columns if field != repeat]
-    from_names = _identifiers_in_names(records.index)
+    parts = _parts_of_names(records.index, rests)
     joined = None
     if subjects is not None:
-        offered = records if fields else from_names
-        records, joined = join_subjects(offered, fields or list(from_names), subjects)
-        records = records.drop(columns=[] if fields else list(from_names))
-    if person := find_person(records, fields, joined):
-        records = records.assign(subject=records[person])
-    elif _BIDS_LABEL in from_names or joined in from_names:
-        records = records.assign(subject=from_names.get(_BIDS_LABEL, from_names[_STEM]))
-    return records, person if person in fields else joined or [*by_likelihood(fields), ""][0]
+        records, joined = join_subjects(records.join(parts), [*fields, *parts], subjects)
+        records = records.drop(columns=list(parts))
+    person = find_person(records, fields, joined)
+    if person is not None:
+        people = records[person]
+    elif _BIDS_LABEL in parts:
+        people = parts[_BIDS_LABEL]
+    elif joined in (_STEM, _FOLDER):
+        people = parts[joined]
+    else:
+        people = parts[_REST]
+        if joined != _REST and fields and 1 < people.nunique() < len(people):
+            warn(
+                "No field names the person, so files whose names agree but for "
+                f"{listing(f'{{{field}}}' for field in fields)} were taken to be one person's. To "
+                "choose, name the field that identifies people {subject}."
+            )
+    key = next((name for name in [person, joined, *by_likelihood(fields)] if name in fields), "")
+    return records.assign(subject=people), str(key)
 
 
-def _identifiers_in_names(names: pd.Index) -> pd.DataFrame:
-    """Each file's name without its extension and, if all are named as in BIDS, its subject."""
-    stems = pd.Series([Path(name.removesuffix(".gz")).stem for name in names], names)
-    table = pd.DataFrame({_STEM: stems, _BIDS_LABEL: stems.str.extract("^sub-([^_.]+)_")[0]})
-    return table.dropna(axis=1)
+def _parts_of_names(names: pd.Index, rests: list[str]) -> pd.DataFrame:
+    """What a table may list the files by, the likeliest first; only parts that all files have."""
+    paths = pd.Series(names, names)
+    folders, _, own = (part for _, part in paths.str.rpartition("/").items())
+    parts = {
+        _REST: rests,
+        _STEM: own.map(without_extension),
+        _BIDS_LABEL: own.str.extract("^sub-([^_.]+)_")[0],
+        "name of the file": own,
+        "path of the file": paths,
+        _FOLDER: folders.str.extract("^([^/]+)")[0],
+    }
+    return pd.DataFrame(parts, index=names).dropna(axis=1)

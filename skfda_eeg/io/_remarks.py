@@ -15,7 +15,9 @@ _HARMLESS = (
     "naming conventions",
     "Unable to map the following column",  # of participants.tsv, into MNE's own record
     "participants.tsv file not found",
-    "is not listed in participants.tsv",
+    "is not listed in",  # participants.tsv, which is checked apart, or scans.tsv
+    "in lowercase spelling",  # the types in channels.tsv
+    "No fiducial points found",
     "channels without locations",  # an ECG has none, and a scalp map names any that it lacks
     "DigMontage is only a subset",
     "Not setting position",

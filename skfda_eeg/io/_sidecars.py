@@ -2,12 +2,18 @@
 
 import json
 from dataclasses import dataclass
+from io import StringIO
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from .._extras import import_extra
+from .._messages import listing
 from ._findings import Findings
-from ._table import read_table
+from ._names import electrode_key
+
+_UNTYPED = ("n/a", "")
 
 
 @dataclass(frozen=True)
@@ -54,30 +60,52 @@ def _stated_reference(path: Path | None) -> str | None:
     return None if reference in (None, "", "n/a") else str(reference).strip()
 
 
-def apply_sidecars(entry: Any, sidecars: Sidecars, findings: Findings) -> None:
-    """Mark the channels of objects that MNE-BIDS did not open, and say what could not be done."""
-    if sidecars.channels is not None:
-        table = read_table(sidecars.channels, sep="\t").astype(str)
-        table = table.reindex(columns=["name", "type", "status"], fill_value="n/a")
-        for data in entry if isinstance(entry, list | tuple) else [entry]:
-            kinds = dict(zip(data.ch_names, data.get_channel_types(), strict=True))
-            own = table[table["name"].isin(kinds)]
-            if own.empty:
-                findings.add("sidecar", sidecars.channels.name)
-            bad = own["name"][own["status"].str.lower() == "bad"]
-            data.info["bads"] = list(dict.fromkeys([*data.info["bads"], *bad]))
-            others = {
-                name: next((known for known in ("eog", "ecg", "emg") if known in kind), "misc")
-                for name, kind in zip(own["name"], own["type"].str.lower(), strict=True)
-                if kinds[name] == "eeg" and kind not in ("eeg", "n/a", "nan")
-            }
+def read_channels(path: Path) -> pd.DataFrame:
+    """The ``name``, ``type`` and ``status`` of a channels table, the last two in lower case."""
+    text = path.read_text("utf-8-sig", errors="replace").strip() or "name"
+    table = pd.read_csv(StringIO(text), sep="\t", dtype=str, na_filter=False, index_col=False)
+    table = table.reindex(columns=["name", "type", "status"], fill_value="n/a").astype(str)
+    return table.assign(**{key: table[key].str.strip().str.lower() for key in ("type", "status")})
+
+
+def mark_channels(entry: Any, path: Path, findings: Findings) -> None:
+    """Give channels their types and status from a table, matching names in any spelling."""
+    table = read_channels(path)
+    for data in entry if isinstance(entry, list | tuple) else [entry]:
+        kinds = dict(zip(data.ch_names, data.get_channel_types(), strict=True))
+        spelled = {electrode_key(name): name for name in kinds}
+        names = [n if n in kinds else spelled.get(electrode_key(n)) for n in table["name"]]
+        unlisted = [name for name, kind in kinds.items() if kind == "eeg" and name not in names]
+        if unlisted and (None in names or not names):
+            findings.add("unlisted", f"{path.name} ({listing(unlisted, 4)})")
+        rows = [row for row in zip(names, table["type"], table["status"], strict=True) if row[0]]
+        bad = [name for name, _, status in rows if status == "bad"]
+        data.info["bads"] = list(dict.fromkeys([*data.info["bads"], *bad]))
+        others = {
+            name: next((known for known in ("eog", "ecg", "emg") if known in kind), "misc")
+            for name, kind, _ in rows
+            if kinds[name] == "eeg" and kind not in ("eeg", *_UNTYPED)
+        }
+        if others:
             data.set_channel_types(others, on_unit_change="ignore")
-    if sidecars.events is not None and hasattr(entry, "first_samp"):
-        try:
-            listed = import_extra("mne_bids", "eeg").events_file_to_annotation_kwargs(
-                sidecars.events
-            )["description"]
-        except (ImportError, KeyError, ValueError):
-            listed = [None]
-        if not set(listed) <= set(entry.annotations.description):
-            findings.add("sidecar", sidecars.events.name)
+
+
+def restore_untyped(raw: Any, path: Path) -> bool:
+    """Undo MNE-BIDS's ``misc`` if the table types no channel as EEG, as EEGLAB's exports do."""
+    table = read_channels(path)
+    untyped = table["name"][table["type"].isin(_UNTYPED) & table["name"].isin(raw.ch_names)]
+    if untyped.empty or (table["type"] == "eeg").any():
+        return False
+    raw.set_channel_types(dict.fromkeys(untyped, "eeg"), on_unit_change="ignore")
+    return True
+
+
+def check_events(entry: Any, path: Path, findings: Findings) -> None:
+    """Say so if a Raw that MNE-BIDS did not open lacks the events of its table."""
+    try:
+        listed = import_extra("mne_bids", "eeg").events_file_to_annotation_kwargs(path)
+        is_applied = set(listed["description"]) <= set(entry.annotations.description)
+    except (ImportError, KeyError, ValueError):
+        is_applied = False
+    if not is_applied:
+        findings.add("sidecar", path.name)

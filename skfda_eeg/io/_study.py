@@ -59,7 +59,10 @@ def read_study(
     if not lazy:
         findings.merge(*(reading.on_preparing for reading in readings))
     plan = _plan(readings, arrangement, recipe, pools, findings, warn_of_lengths)
-    check_coordinate_names(arrangement.coords, tuple(plan.axes))
+    coords = arrangement.coords
+    if files[0].is_bids:  # whose tables the user may have no right to change
+        coords = _clear_of_axes(coords, plan.axes)
+    check_coordinate_names(coords, tuple(plan.axes))
     findings.report()
 
     places = iter(plan.places)
@@ -78,11 +81,18 @@ def read_study(
         check_memory(8 * math.prod(shape), what, f"Pass lazy=True, or {_READ_LESS}")
         values = _read_cells(cells, arrangement.shape, plan.cell_shape, recipe, verbose)
 
-    X = plan.wrap(values, arrangement.dims, arrangement.coords)
+    X = plan.wrap(values, arrangement.dims, coords)
     # Epochs, averages and spectra get the axes of from_mne, where a row is a subject.
     if plan.outlines[0].kind != "Raw" and X.dims[0] == "recording" and "subject" in X.coords:
         return X.swap_dims(recording="subject") if X["subject"].to_index().is_unique else X
     return X
+
+
+def _clear_of_axes(coords: dict[str, Any], axes: dict[str, Any]) -> dict[str, Any]:
+    """Rename a table's columns that are named like an axis, such as a group's ``condition``."""
+    for name in coords.keys() & axes.keys():
+        warn(f"The tables' column {name!r} is named like an axis, and became 'participant_{name}'.")
+    return {f"participant_{name}" if name in axes else name: own for name, own in coords.items()}
 
 
 def _refuse_parts(files: Sequence[File], readings: Sequence[Reading]) -> None:

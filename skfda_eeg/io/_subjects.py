@@ -42,8 +42,16 @@ def list_subjects(subjects: SubjectTable) -> pd.DataFrame:
     def choose(table: pd.DataFrame) -> Any:
         if "subject" in table:
             return "subject"
-        first = table.columns[0]
-        return next((name for name in table if is_person_name(name, table[name])), first)
+        named = [name for name in table if is_person_name(name, table[name])]
+        named += [name for name in table if is_identifier_name(name) and table[name].is_unique]
+        first = table.iloc[:, 0]
+        if not named and not first.is_unique:
+            warn(
+                f"The table's first column, {first.name!r}, was taken to name the subjects, so "
+                f"its {len(first)} rows are {first.nunique()} people. If that is wrong, add a "
+                "column of identifiers named 'subject'."
+            )
+        return [*named, first.name][0]
 
     table = load_subjects(subjects, choose)
     return table.set_axis(["subject", *map(str, table.columns[1:])], axis=1)

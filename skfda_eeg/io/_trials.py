@@ -19,6 +19,7 @@ from .._messages import listing
 from ._messages import warn
 
 _DUPLICATES = {"DROP DUPLICATE", "MERGE DUPLICATE"}
+_FEWEST_FOR_A_PATTERN = 10  # fewer epochs can interlock by chance
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,8 @@ class Trials:
     places: np.ndarray  # (epoch,)
     count: int
     is_certain: bool
+    # The same epochs among the annotations of their types, where the log holds only some of those.
+    among_annotations: "Trials | None" = None
 
     @property
     def is_rejected(self) -> np.ndarray:
@@ -68,7 +71,23 @@ def read_trials(epochs: Any, source: str) -> Trials:
         # EEGLAB deletes rejected epochs, and MNE's reader starts a new log.
         not ignored.any() and "EEGLAB" not in type(epochs).__name__,
     )
-    return trials if trials.is_certain else _place_by_annotations(epochs, trials)
+    placed = _place_by_annotations(epochs, trials)
+    return replace(trials, among_annotations=placed) if trials.is_certain else placed
+
+
+def _repeats_one_session(trials: Trials) -> bool:
+    """Whether the log is several copies of one, each holding other events of other types."""
+    n_logged, codes = len(trials.is_trial), trials.events[:, 2]
+    if trials.is_certain or len(codes) < _FEWEST_FOR_A_PATTERN:
+        return False
+    for n_copies in range(2, len(set(codes)) + 1):
+        if n_logged % n_copies == 0:
+            copy, event = np.divmod(trials.selection, n_logged // n_copies)
+            are_apart = len(set(zip(copy, codes, strict=True))) == len(set(codes))
+            if are_apart and len(set(copy)) == n_copies and len(set(event)) == len(event):
+                # Blocks of trials, each followed by a response, can interlock as odd and even.
+                return np.gcd.reduce(np.diff(event[copy == 0])) == np.gcd.reduce(np.diff(event))
+    return False
 
 
 def _place_by_annotations(epochs: Any, trials: Trials) -> Trials:
@@ -99,6 +118,13 @@ def settle_places(
     study: list[Trials], sources: Sequence[str], cells: Sequence[int], conditions: Sequence[Any]
 ) -> list[Trials]:
     """Place epochs by what the study's other objects show, and warn where that is not enough."""
+    pairs = zip(study, sources, strict=True)
+    if stacked := [source for trials, source in pairs if _repeats_one_session(trials)]:
+        warn(
+            f"The epochs of {listing(stacked)} seem to be conditions of one session that were "
+            "selected and then concatenated, so their places in it cannot be told. This matters "
+            "for analyses along the trials. Pass the Epochs whole, and choose with conditions=."
+        )
     # A log in which nothing is ignored shows that a session of its length has only trials.
     complete = {len(trials.is_trial) for trials in study if trials.is_trial.all()}
     study = [
@@ -107,7 +133,7 @@ def settle_places(
         else trials
         for trials in study
     ]
-    study = _join_conditions(study, sources, cells, conditions)
+    study = _join_conditions(_restore_events(study, conditions), sources, cells, conditions)
     by_condition = defaultdict(list)
     for trials, source, condition in zip(study, sources, conditions, strict=True):
         by_condition[condition].append((trials, source))
@@ -124,6 +150,17 @@ def settle_places(
             "drop or reject= and not by indexing, and choose event types with conditions=."
         )
     return study
+
+
+def _restore_events(study: list[Trials], conditions: Sequence[Any]) -> list[Trials]:
+    """Count by annotations if the logs differ in length, as after ``events[is_correct]``."""
+    counts = defaultdict(set)
+    for trials, condition in zip(study, conditions, strict=True):
+        counts[condition].add(trials.count)
+    return [
+        (trials.among_annotations or trials) if len(counts[condition]) > 1 else trials
+        for trials, condition in zip(study, conditions, strict=True)
+    ]
 
 
 def _join_conditions(

@@ -15,6 +15,8 @@ _MOST_NAMES_ON_A_MAP = 32
 _MOST_NAMES_UNDER_BARS = 20
 _FEWEST_ON_A_CAP = 16  # fewer channels with names of their own are usually regions
 _HEAD_RADIUS = 0.095  # metres, as MNE draws the head
+_LEAST_AGREEMENT = 0.7  # the correlation of own and standard places, along x and along y
+_LEAST_SPREAD = 0.04  # metres along a direction, for that correlation to mean something
 _MARK = {"marker": "o", "markerfacecolor": "black", "markeredgecolor": "white", "markersize": 6}
 
 
@@ -75,12 +77,31 @@ def _place(axis: Axis) -> tuple[np.ndarray, str | None]:
         positions, cap = positions_by_name(axis.labels)
     if axis.positions is not None:
         n_own, n_named = (np.isfinite(p).all(axis=1).sum() for p in (axis.positions, positions))
-        if 2 * n_own > n_named:
+        if 2 * n_own > n_named and (cap or not _is_turned(axis.positions, positions)):
             positions, cap = axis.positions.copy(), None
     # Two channels at one place, such as an electrode under two names, cannot be interpolated.
     _, place, count = np.unique(positions, axis=0, return_inverse=True, return_counts=True)
     positions[count[place.ravel()] > 1] = np.nan
     return positions, cap
+
+
+def _is_turned(own: np.ndarray, standard: np.ndarray) -> bool:
+    """Whether positions contradict their 10-20 names, as when x points to the nose. Warns if so."""
+    known = np.isfinite(own + standard).all(axis=1)
+    if known.sum() < _FEWEST_FOR_A_MAP:
+        return False
+    # Seen from above and from their own centre, the two layouts should point the same way.
+    first, second = (each[known, :2] - each[known, :2].mean(axis=0) for each in (own, standard))
+    products = (first * second).sum(axis=0)
+    sizes = np.linalg.norm(first, axis=0) * np.linalg.norm(second, axis=0)
+    is_spread = np.ptp(second, axis=0) > _LEAST_SPREAD
+    if turned := bool((products <= _LEAST_AGREEMENT * sizes)[is_spread].any()):
+        warn(
+            "The electrode positions do not fit the channels' names, as if the head were turned or "
+            "mirrored, so the map shows the names' standard places. Positions need x to the right "
+            "and y to the nose; correct them with skfda_eeg.io.set_positions(X, montage)."
+        )
+    return turned
 
 
 def _draw_bars(ax: Any, names: np.ndarray, values: np.ndarray, marked: np.ndarray) -> None:

@@ -17,7 +17,7 @@ from skfda_eeg import TrialTrendModel, WelchPSD
 from skfda_eeg._data import Rows
 from skfda_eeg.io import read_bids, read_recordings
 from skfda_eeg.model_selection import SubjectKFold
-from tests.io.recordings import SFREQ, make_raw, signals
+from tests.io.recordings import SFREQ, make_raw, signals, write
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 SCALP = ["Fz", "Cz", "Pz", "Oz"]
@@ -181,6 +181,65 @@ def test_a_participants_table_from_a_spreadsheet(small):
     (small / "participants.tsv").write_text("participant_id;age\nsub-03;9\n")
     with pytest.raises(ValueError, match="participants.tsv is not laid out as BIDS asks"):
         read_bids(small)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda table: table[::-1],
+        lambda table: table.assign(name=table["name"].str.upper()),
+        lambda table: table.assign(type=table["type"].replace("EEG", "n/a")),
+    ],
+    ids=["order", "spelling", "no types"],
+)
+def test_channel_tables_as_other_programs_write_them(small, whole, change):
+    path = next(small.rglob("*channels.tsv"))
+    change(pd.read_csv(path, sep="\t", na_filter=False)).to_csv(path, sep="\t", index=False)
+    for X in read_bids(small), read_recordings(small / "**/*.vhdr"):
+        assert X["channel"].values.tolist() == SCALP
+        assert_array_equal(X[0], whole[4, :, : X.sizes["time"]])
+
+
+def test_a_channel_table_with_other_names(small):
+    path = next(small.rglob("*channels.tsv"))
+    path.write_text(path.read_text().replace("Oz", "O1"))
+    with pytest.raises(ValueError, match="lists Fz, Cz, Pz, O1.*on_ch_mismatch='rename'"):
+        read_bids(small)
+    with pytest.warns(UserWarning, match=r"not applied to these: .*channels.tsv \(Oz\)"):
+        read_recordings(small / "**/*.vhdr", reader=lambda p: make_recording(1, 0).pick("eeg"))
+    X = read_bids(small, reader=lambda p: mne_bids.read_raw_bids(p, on_ch_mismatch="rename"))
+    assert X.sel(channel="O1").isnull().all()
+
+
+def test_levels_of_text_and_of_sessions_keep_their_order(small):
+    (small / "participants.tsv").write_text("participant_id\tarm\tcondition\nsub-03\tb\tx\n")
+    (small / "sub-03/sub-03_sessions.tsv").write_text("session_id\tdose\nses-a\t2\n")
+    (small / "participants.json").write_text(json.dumps({"arm": {"Levels": dict.fromkeys("ba")}}))
+    (small / "sessions.json").write_text(json.dumps({"dose": {"Levels": dict.fromkeys("21")}}))
+    with pytest.warns(UserWarning, match="became 'participant_condition'"):
+        X = read_bids(small, prepare=cut)
+    assert X["arm"].categories == ["b", "a"] and X["dose"].categories == [2, 1]
+    assert X["participant_condition"].item() == "x"
+
+
+def test_events_in_milliseconds_explain_a_failed_step(small):
+    next(small.rglob("*events.tsv")).write_text("onset\tduration\ttrial_type\n1000\t0\tgo\n")
+    with pytest.raises(ValueError, match="On opening it: Omitted 1 annotation"):
+        read_bids(small, prepare=cut)
+
+
+@pytest.mark.parametrize(
+    ("names", "message"),
+    [
+        (["sub-02_task-rest"], "another subject than its folder"),
+        (["sub-01_task-eyes_open", "sub-01_task-eyes_shut"], "do not tell"),
+    ],
+)
+def test_names_that_do_not_say_whose_or_which_a_file_is(tmp_path, names, message):
+    for name in names:
+        write(tmp_path / f"sub-01/eeg/{name}_eeg.edf")
+    with pytest.raises(ValueError, match=message):
+        read_bids(tmp_path)
 
 
 def test_references_that_the_sidecars_state(root, small):

@@ -53,13 +53,44 @@ def test_categories_keep_their_order_and_people_are_named(folder, read, table):
     [
         ("{participant}_{eyes}.fif", list("aabbcc")),
         ("{who}_{what}.fif", list("aabbcc")),
-        ("*_{what}.fif", None),
-        ("a_{condition}.fif", None),
+        ("a_{condition}.fif", ["a", "a"]),
+        ("*_open.fif", ["a_open", "b_open", "c_open"]),
     ],
 )
 def test_the_field_that_identifies_people(folder, pattern, people):
     X = read_recordings(folder / pattern)
-    assert (X["subject"].values.tolist() if "subject" in X.coords else None) == people
+    assert X["subject"].values.tolist() == people
+
+
+def test_a_wildcard_stands_for_the_person(folder):
+    with pytest.warns(UserWarning, match="agree but for {condition}"):
+        X = read_recordings(folder / "*_{condition}.fif")
+    assert X["subject"].values.tolist() == list("aabbcc")
+
+
+def test_groups_that_number_their_own_people(tmp_path):
+    for group in ("con", "pat"):
+        write(tmp_path / group / "01.fif")
+    assert Rows.of(read_recordings(tmp_path / "{group}/*.fif")).people.count == 2
+    with pytest.warns(UserWarning, match="01 have files under more than one group"):
+        X = read_recordings(tmp_path / "{group}/{subject}.fif")
+    assert Rows.of(X.assign_coords(subject=X["group"] + X["subject"])).people.count == 2
+    table = pd.DataFrame({"age": [8, 9], "folder": ["pat", "con"]})
+    X = read_recordings(sorted(tmp_path.glob("*/01.fif")), table)
+    assert X["age"].values.tolist() == [9, 8] and X["subject"].values.tolist() == ["con", "pat"]
+
+
+@pytest.mark.parametrize("ending", ["", ".fif"])
+def test_a_table_with_a_row_per_file_names_its_owner(folder, ending):
+    table = pd.DataFrame({"ID": [7, 7], "file": ["a_open" + ending, "a_shut" + ending]})
+    assert read_recordings(folder / "a_*.fif", table)["subject"].values.tolist() == [7, 7]
+
+
+def test_identifiers_of_a_table_that_is_matched_row_by_row():
+    raws, table = [make_raw()] * 3, pd.DataFrame({"group": list("aab"), "ID": list("xyz")})
+    assert from_mne(raws, table)["subject"].values.tolist() == list("xyz")
+    with pytest.warns(UserWarning, match="3 rows are 2 people"):
+        from_mne(raws, table[["group"]])
 
 
 def test_a_column_names_the_person_behind_each_recording():

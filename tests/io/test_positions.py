@@ -80,3 +80,14 @@ def test_mask_marks_its_channels():
     ax = drawn(array_of(["Fz", "C3", "C4", "Pz"]), mask=mask)
     (dots,) = [line for line in ax.lines if line.get_marker() == "o"]
     assert len(dots.get_xdata()) == 1 and dots.get_xdata()[0] < 0  # C3 is on the left
+
+
+@pytest.mark.parametrize("turn", [lambda x, y, z: (y, -x, z), lambda x, y, z: (-x, y, z)])
+def test_positions_that_contradict_their_names_do_not_turn_the_map(turn):
+    names = ["Fz", "C3", "C4", "Pz", "Oz"]
+    sites = {name: in_mne("biosemi64", name) for name in names}
+    assert drawn(set_positions(array_of(names), sites)).images
+    X = set_positions(array_of(names), {name: turn(*at) for name, at in sites.items()})
+    with pytest.warns(UserWarning, match="turned or mirrored"):
+        ax = drawn(X)
+    assert_array_equal(ax.images[0].get_array(), drawn(array_of(names)).images[0].get_array())

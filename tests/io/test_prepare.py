@@ -148,7 +148,7 @@ def test_rates_are_brought_together_and_a_reader_takes_options(tmp_path):
 
 
 def test_a_missing_run_moves_trials_and_says_so(tmp_path):
-    for name in ["a_1", "a_2", "b_2"]:
+    for name in ["a_01", "a_02", "b_2"]:
         recording("a").save(tmp_path / f"{name}.fif", verbose="error")
-    with pytest.warns(UserWarning, match="missing before b_2.fif"):
+    with pytest.warns(UserWarning, match="missing before b_2.fif, so"):
         read_recordings(tmp_path / "{subject}_{run}.fif", prepare=cut, join_runs=True)

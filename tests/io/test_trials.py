@@ -135,3 +135,23 @@ def test_current_source_density():
     assert_array_equal(X[0], density.get_data())
     with pytest.raises(ValueError, match="voltages and others current source density"):
         from_mne([raw, density])
+
+
+def test_events_that_were_chosen_before_the_epochs_were_cut():
+    raw = make_raw().set_annotations(mne.Annotations(0.2 + 0.4 * np.arange(8), 0, "go"))
+    events, names = mne.events_from_annotations(raw)
+    correct = {"a": [0, 1, 4, 7], "b": [1, 2, 3, 5, 6]}
+    X = from_mne({k: mne.Epochs(raw, events[at], names, 0, 0.2, None) for k, at in correct.items()})
+    assert [places(row) for row in X] == list(correct.values())
+
+
+def test_conditions_that_were_selected_and_concatenated():
+    def cut(codes):
+        events = np.c_[10 * np.arange(len(codes)), np.zeros(len(codes), int), codes]
+        return mne.Epochs(make_raw(), events, {"a": 1, "b": 2}, 0, 0.05, None, preload=True)
+
+    epochs = cut([1, 1, 2, 1, 2, 2, 2, 1, 2, 1, 1, 2])
+    with pytest.warns(UserWarning, match="selected and then concatenated"):
+        from_mne(mne.concatenate_epochs([epochs["a"], epochs["b"]]))
+    blocks = cut([9, *[1, 9] * 6, *[2, 9] * 6, 9])  # 9 is a response
+    assert places(from_mne(blocks)) == list(range(12))
