@@ -10,12 +10,8 @@ from .._checks import check_count, check_level, require
 from .._data import ANY_SIGNAL, Axis, Data, People, encode_groups, read_input
 from .._data.results import interval_dataset, labelled
 from .._messages import SmallSampleWarning, listing, warn
-from .._numerics.comparison.maxima import (
-    critical_rank,
-    critical_value,
-    resample_maxima,
-    single_step,
-)
+from .._numerics.comparison.band import band_maxima
+from .._numerics.comparison.maxima import critical_rank, critical_value, single_step
 from .._numerics.comparison.points import PointComparison
 from .._numerics.resampling import RandomState
 from .._numerics.threads import single_thread
@@ -143,9 +139,7 @@ def group_difference(
         comparison = compare(people, levels, confounders, curves, strata)
         points = comparison.at_points(values)
         comparison.warn_if_skewed(values)
-    maxima = resample_maxima(
-        points, n_resamples, random_state=random_state, n_jobs=n_jobs, verbose=verbose
-    )[:, 0]
+    maxima = band_maxima(points, level, n_resamples, random_state, n_jobs=n_jobs, verbose=verbose)
 
     axes = [axis for axis in data.axes.present if not (is_repeat and axis is repeat)]
     result = _band(points, maxima, level, _template(X, axes, along, places))
@@ -261,7 +255,8 @@ def _band(
     estimate, error = estimate.reshape(template.shape), error.reshape(template.shape)
     critical, p_values = critical_value(maxima, level), single_step(abs(estimate / error), maxima)
     tied = np.isclose(maxima, maxima.max(), atol=0)
-    if tied.sum() > 1 and tied.mean() > 1 - level and maxima.any():
+    is_blind = tied.sum() > 1 and tied.mean() > 1 - level and maxima.any()
+    if is_blind and np.nanmin(p_values) > 1 - level:
         warn(
             f"So few people can be resampled in few ways, and no p-value can be below about "
             f"{tied.mean():.2g}. The band then holds zero whatever the data. Lower level.",

@@ -107,16 +107,35 @@ def test_each_resample_equals_a_refit_to_moved_residuals(flips):
         assert_allclose(found, np.abs(t).reshape(2, 3).max(axis=1))
 
 
+@pytest.mark.filterwarnings("ignore:So few people")
 def test_adjusted_p_values_are_those_of_all_sign_flips():
     X = with_conditions(study(8))
     changes = (X[:, 1] - X[:, 0]).values.reshape(8, -1)
     signs = 1 - 2 * (np.arange(256)[:, None] >> np.arange(8) & 1)
     t = np.abs(stats.ttest_1samp(signs[..., None] * changes, 0, axis=1).statistic)
     exact = (t.max(axis=1)[:, None] >= t[0] - 1e-9).mean(axis=0)
-    result = difference(X, "condition", level=0.6, n_resamples=4999)
-    assert_allclose(result["p_adjusted"].values.ravel(), exact, atol=0.02)
-    excludes = (result["lower"] > 0) | (result["upper"] < 0)
-    assert (excludes == (result["p_adjusted"] <= 0.4)).all() and 0 < excludes.sum() < 6
+    strict, lenient = (difference(X, "condition", level=a, n_resamples=4999) for a in (0.999, 0.6))
+    assert_allclose(strict["p_adjusted"].values.ravel(), exact, atol=0.02)
+    assert lenient.attrs["p_value"] == strict.attrs["p_value"]
+    excludes = (lenient["lower"] > 0) | (lenient["upper"] < 0)
+    assert (excludes == (lenient["p_adjusted"] <= 0.4)).all() and 0 < excludes.sum() < 6
+
+
+def test_a_large_difference_does_not_narrow_the_band():
+    X, y = np.random.default_rng(0).normal(size=(30, 200)), np.arange(30) % 2
+    result = difference(X + 50 * y[:, None], y, n_resamples=999)
+    sidak = stats.t.isf((1 - 0.95 ** (1 / 200)) / 2, 28)
+    assert_allclose(result.attrs["critical_value"], sidak, rtol=0.04)
+
+
+def test_the_bootstrap_of_conditions_gives_the_t_of_the_drawn_people():
+    X = with_conditions(study()).values
+    comparison = compare(People(np.arange(18), None), np.tile([0, 1], (18, 1)))
+    errors = comparison.at_points(X.reshape(36, 2, 3)).without_difference()
+    changes = X[:, 1] - X[:, 0]
+    counts = np.random.default_rng(0).multinomial(18, [1 / 18] * 18, 4)
+    t = [stats.ttest_1samp(np.repeat(changes - changes.mean(0), k, 0), 0)[0] for k in counts]
+    assert_allclose(errors.bootstrap(4, np.random.default_rng(0)), np.abs(t).max(axis=(1, 2)))
 
 
 def test_people_count_once_and_labels_are_matched():

@@ -110,10 +110,13 @@ class Fit:
         result[:, np.abs(result).max(axis=0) <= 10 * FLAT * size] = 0.0
         return result
 
+    def unexplained(self, residuals: np.ndarray) -> np.ndarray:
+        """What the whole model leaves of ``residuals``."""
+        return residuals - self.basis @ (self.basis.T @ residuals)
+
     def errors(self, values: np.ndarray) -> np.ndarray:
-        """What the whole model leaves, with a mean square of 1 at each point that varies."""
-        result = self.residuals(values)
-        result -= self.basis @ (self.basis.T @ result)
+        """What the whole model leaves of ``values``, with a mean square of 1 where it varies."""
+        result = self.unexplained(self.residuals(values))
         size = np.sqrt(np.einsum("ip,ip->p", result, result) / len(result))
         return result[:, size > 0] / size[size > 0]
 

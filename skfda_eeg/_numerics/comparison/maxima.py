@@ -9,7 +9,7 @@ from ..resampling import RandomState, run_batched, spawn_seeds
 from ..threads import single_thread
 from .points import PointComparison
 
-_BATCH = 50
+BATCH = 50  # resamples at once
 _TRIAL_RESAMPLES = 100  # of each scheme, to choose between them
 TIE = 1e-9  # statistics this close, relatively, differ by rounding alone
 
@@ -37,7 +37,7 @@ def resample_maxima(
     return run_batched(
         partial(comparison.resample, flips),
         n_resamples,
-        _BATCH,
+        BATCH,
         random_state=main,
         n_jobs=n_jobs,
         verbose=verbose,
@@ -47,7 +47,7 @@ def resample_maxima(
 @single_thread()
 def _upper_mean(comparison: PointComparison, flips: bool, rng: np.random.Generator) -> float:
     """The mean of the top quarter of the overall maxima."""
-    batches = [comparison.resample(flips, _BATCH, rng) for _ in range(_TRIAL_RESAMPLES // _BATCH)]
+    batches = [comparison.resample(flips, BATCH, rng) for _ in range(_TRIAL_RESAMPLES // BATCH)]
     return float(np.sort(np.vstack(batches).max(axis=1))[-_TRIAL_RESAMPLES // 4 :].mean())
 
 

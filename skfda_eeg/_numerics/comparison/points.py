@@ -13,7 +13,7 @@ so a batch of resamples is two matrix products.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Self
 
@@ -38,10 +38,10 @@ class PointBlock:
     own: np.ndarray  # (pair, point): y'Ωy, which flipping people leaves as it is
 
     @classmethod
-    def of(cls, fit: Fit, points: np.ndarray, values: np.ndarray) -> Self | None:
+    def of(cls, fit: Fit, points: np.ndarray, residuals: np.ndarray) -> Self | None:
         """None if some difference rests on one person, whose variance nothing tells."""
         weights = np.vstack([later - first for first, later in combinations(fit.weights, 2)])
-        basis, residuals = fit.basis, fit.residuals(values)
+        basis = fit.basis
         owners = np.unique(fit.people, return_inverse=True)[1]
         linear, squares, own = [weights, basis.T], [], []
         for w in weights:
@@ -73,12 +73,31 @@ class PointBlock:
             estimate, variance = self._moments(_product(linear, y), own)
             yield self.points[part], (estimate * estimate / variance).max(axis=0)
 
+    def bootstrap(self, counts: np.ndarray) -> np.ndarray:
+        """The largest t² of samples that hold each person ``counts`` (resample, person) times.
+
+        It is the one-sample t of the people's shares Σ w e of the estimate's error.
+        """
+        counts = counts[:, np.unique(self.fit.people)]
+        size = counts.sum(axis=1, keepdims=True).clip(2)
+        largest = np.zeros(len(counts))
+        for w in self.linear[: len(self.squares)]:
+            shares = self.fit.by_person(w[:, None] * self.residuals)
+            total, squares = (counts @ shares) ** 2, counts @ shares**2
+            variance = _floor(squares - total / size, squares) * (size / (size - 1))
+            largest = np.maximum(largest, (total / variance).max(axis=1))
+        return largest
+
     def _moments(self, sums: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         n_pairs, n_columns = len(self.squares), self.fit.basis.shape[1]
         estimate, fitted, rest = np.split(sums, [n_pairs, n_pairs + n_columns])
         variance = own - np.einsum("k...,ak...->a...", fitted, rest.reshape(-1, *fitted.shape))
-        # Rounding must not make it negative, and at a flat point t is 0.
-        return estimate, np.maximum(variance, 1e-12 * own + np.finfo(float).tiny, out=variance)
+        return estimate, _floor(variance, own)
+
+
+def _floor(variance: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """Rounding must not make a variance negative, and at a flat point t is 0."""
+    return np.maximum(variance, 1e-12 * squares + np.finfo(float).tiny, out=variance)
 
 
 def _product(stacked: np.ndarray, matrix: np.ndarray) -> np.ndarray:
@@ -101,8 +120,15 @@ class PointComparison:
             part = flat if len(points) == flat.shape[1] else flat[:, points]
             if (fit := design.fit(seen)) is not None:
                 fit = fit_with_spread(design, fit, part) if match_spread else fit
-                blocks.append(PointBlock.of(fit, points, part))
+                blocks.append(PointBlock.of(fit, points, fit.residuals(part)))
         return cls(design, [b for b in blocks if b is not None], (values.shape[1], values.shape[2]))
+
+    def without_difference(self) -> Self:
+        """The same comparison of what the whole model leaves, in which every estimate is zero."""
+        blocks = [
+            PointBlock.of(b.fit, b.points, b.fit.unexplained(b.residuals)) for b in self.blocks
+        ]
+        return replace(self, blocks=[b for b in blocks if b is not None])
 
     def largest(self) -> np.ndarray:
         """The size of t at each (family, point), for the pair where it is largest; else NaN."""
@@ -122,6 +148,12 @@ class PointComparison:
                 at = families[starts]
                 result[:, at] = np.maximum(result[:, at], np.maximum.reduceat(squares, starts, 1))
         return np.sqrt(result)
+
+    def bootstrap(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """The largest size of t in each of ``count`` samples of people, drawn with replacement."""
+        size = self.design.people[-1] + 1
+        counts = rng.multinomial(size, np.full(size, 1 / size), count).astype(float)
+        return np.sqrt(np.max([block.bootstrap(counts) for block in self.blocks], axis=0))
 
 
 def _patterns(seen: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:

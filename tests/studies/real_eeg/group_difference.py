@@ -1,7 +1,6 @@
 """How often the 95% band of group_difference misses the truth anywhere."""
 
 from functools import partial
-from math import ceil
 
 import numpy as np
 import xarray as xr
@@ -19,6 +18,7 @@ from tests.studies.real_eeg._designs import (
     rows,
     some,
     spread_out,
+    unequal,
 )
 
 
@@ -38,19 +38,23 @@ def cohorts(runs=500):
         p_values = ttest_ind(X[y], X[~y], equal_var=False).pvalue
         return {"band": misses(X, y, rng), "Bonferroni": p_values.min() <= 0.05 / p_values.size}
 
+    def shuffled(size, rng):
+        X = arithmetic_spectra()
+        order = rng.permuted(np.tile([0, 1], (size, 1)), axis=1)
+        return misses(X.copy(data=X.values[np.arange(size)[:, None], order]), "condition", rng)
+
     pools = {
         "arithmetic": arithmetic_spectra()[:, 0],
         "dementia": cohort("dementia"),
         "dementia, raw power": cohort("dementia", log=False),
         "retest": cohort("retest")[:, 1, 0],
-        "mipdb": cohort("mipdb")[:, 1],
+        "mipdb": cohort("mipdb")[:, 1, ::3],
         "visual ERPs": visual_erps().mean("trial")[..., ::4],
     }
     for name, X in pools.items():
         rows(name, partial(run, X.values, None), runs, [len(X)])
-    for name in ("arithmetic", "dementia", "retest", "mipdb"):
-        X = pools[name]
-        X = X if name == "dementia" else X[:, :: ceil(X.shape[1] / 4)]  # four channels
+    rows("arithmetic, conditions shuffled within people", shuffled, runs, [36])
+    for name, X in {"dementia": pools["dementia"], "mipdb": pools["mipdb"][:, ::10]}.items():
         rows(f"{name}, along age", partial(run, X.values, X["age"].values), runs, [len(X)])
 
 
@@ -63,8 +67,11 @@ def coverage(runs=500):
         X, y = spread_out(children(), size, rng)
         return ~misses(X + y[:, None, None] * effect, y, rng, effect)
 
-    def conditions(size, rng):
-        pool = adults().values
+    def everywhere(size, rng):
+        X, y = some(children().values, size, rng), unequal(size)
+        return ~misses(X + y[:, None, None], y, rng, 1.0)
+
+    def conditions(pool, size, rng):
         X = xr.DataArray(
             pool[rng.integers(len(pool), size=size)],
             dims=("subject", "condition", "channel", "freq"),
@@ -85,9 +92,11 @@ def coverage(runs=500):
         return ~misses(X.values + y[:, None, None] * truth(age), y, rng, truth, covariate=age)
 
     rows("Smaller group twice as spread", wider, runs)
-    rows("Arithmetic less rest", conditions, runs)
+    rows("Ten times the power everywhere", everywhere, runs)
     rows("Groups that differ in age, adjusted", adjusted, runs)
     rows("A difference that changes with age", along_age, runs)
+    rows("Arithmetic less rest", partial(conditions, adults().values), runs)
+    rows("Eyes closed less open", partial(conditions, cohort("mipdb").values[:, :, ::16]), runs)
 
 
 def alpha_shift(runs=50):
