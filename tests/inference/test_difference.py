@@ -107,14 +107,15 @@ def test_each_resample_equals_a_refit_to_moved_residuals(flips):
         assert_allclose(found, np.abs(t).reshape(2, 3).max(axis=1))
 
 
-@pytest.mark.filterwarnings("ignore:So few people")
 def test_adjusted_p_values_are_those_of_all_sign_flips():
     X = with_conditions(study(8))
     changes = (X[:, 1] - X[:, 0]).values.reshape(8, -1)
     signs = 1 - 2 * (np.arange(256)[:, None] >> np.arange(8) & 1)
     t = np.abs(stats.ttest_1samp(signs[..., None] * changes, 0, axis=1).statistic)
     exact = (t.max(axis=1)[:, None] >= t[0] - 1e-9).mean(axis=0)
-    strict, lenient = (difference(X, "condition", level=a, n_resamples=4999) for a in (0.999, 0.6))
+    with pytest.warns(SmallSampleWarning, match="few ways"):
+        strict = difference(X, "condition", level=0.999, n_resamples=4999)
+    lenient = difference(X, "condition", level=0.6, n_resamples=4999)
     assert_allclose(strict["p_adjusted"].values.ravel(), exact, atol=0.02)
     assert lenient.attrs["p_value"] == strict.attrs["p_value"]
     excludes = (lenient["lower"] > 0) | (lenient["upper"] < 0)
@@ -185,15 +186,13 @@ def test_flat_and_unobserved_points():
     assert result["lower"].isnull().values.ravel().tolist() == [False] * 5 + [True]
 
 
-def test_warnings_of_skew_extrapolation_and_too_few_people():
+def test_warnings_of_skew_and_extrapolation():
     power = np.exp(1.5 * np.random.default_rng(0).normal(size=(36, 20)))
     with pytest.warns(SkewWarning, match="logarithms"):
         difference(power, np.arange(36) < 8)
     difference(np.log(power), np.arange(36) < 8)
     with pytest.warns(SmallSampleWarning, match="extrapolation"):
         difference(study(), np.resize([0, 1], 18) * (np.arange(18) < 12), "age", [15])
-    with pytest.warns(SmallSampleWarning, match="few ways"):
-        difference(with_conditions(study(4)), "condition", n_resamples=199)
 
 
 @pytest.mark.parametrize(
@@ -218,9 +217,9 @@ def test_bad_input_names_the_cause(arguments, cause):
 
 
 def test_the_alpha_peak_shifts_in_opposite_ways_in_the_young_and_the_old():
-    signals, y, _ = make_resting_eeg(duration=10, random_state=0)
+    signals, y, _ = make_resting_eeg(duration=20, random_state=0)
     X = WelchPSD(fmin=6, fmax=13, log=True).fit_transform(signals)
-    result = difference(X, y, "age", [3, 11], n_resamples=199)
+    result = difference(X, y, "age", [3, 11], n_resamples=499)
     young, old = (result["lower"] > 0).astype(int) - (result["upper"] < 0)
     slow, fast = {"freq": slice(6, 8.5)}, {"freq": slice(10, 12)}
     assert young.sel(slow).min() >= 0 >= old.sel(slow).max()
