@@ -25,14 +25,12 @@ html_title = "skfda-eeg"
 
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
-# The API page lists whatever each module exports, so that nothing public can be left out.
-autosummary_ignore_module_all = False
-autosummary_imported_members = True
 
 sphinx_gallery_conf = {
-    "examples_dirs": "../examples",
-    "gallery_dirs": "gallery",
-    "filename_pattern": r"plot_",
+    "examples_dirs": ["../tutorials", "../examples"],
+    "gallery_dirs": ["tutorials", "gallery"],
+    "filename_pattern": r"plot_|_study\.py",
+    "ignore_pattern": r"_studies\.py",
     "within_subsection_order": "FileNameSortKey",
     "download_all_examples": False,
     "abort_on_example_error": True,

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+import skfda_eeg
 from tests.snippet_files import write_files
 
 ROOT = Path(__file__).parents[1]
@@ -50,3 +51,11 @@ def test_page_runs(page, tmp_path, monkeypatch, request):
     for number, block in enumerate(blocks_of(ROOT / page), start=1):
         exec(compile(block, f"{page}, block {number}", "exec"), namespace)
     assert len(namespace) > 1
+
+
+def test_the_reference_lists_every_public_name():
+    public = {name for name in skfda_eeg.__all__ if name[0].isupper()}
+    for module in set(skfda_eeg.__all__) - public - {"__version__"}:
+        public |= {f"{module}.{name}" for name in getattr(skfda_eeg, module).__all__}
+    listed = re.findall(r"^   ([\w.]+)$", (ROOT / "doc/api.rst").read_text(), re.M)
+    assert sorted(listed) == sorted(public)
