@@ -164,6 +164,12 @@ class Data:
         result.name = source.name
         return result if changed else result.transpose(*source.dims).assign_attrs(source.attrs)
 
+    def with_units(self, result: Any) -> Any:
+        """Say that a result of ``wrap`` is in the units of the input, if that named any."""
+        if self.source is None or "units" not in self.source.attrs:
+            return result
+        return result.assign_attrs(units=self.source.attrs["units"])
+
     def _screened(
         self, function: Callable[..., Any], rows: tuple[np.ndarray, ...]
     ) -> tuple[Callable[..., Any], tuple[np.ndarray, ...]]:

@@ -11,8 +11,8 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import ScoreTransformer
-from .._checks import check_count, check_flag, check_n_components, is_count, require
-from .._data import Axis, Dim, Layout, check_memory, read_input, read_weights
+from .._checks import check_count, check_flag, check_n_components, is_count
+from .._data import Dim, Layout, check_memory, read_input, read_weights
 from .._data.results import labelled, results_dataset, unit_power
 from .._messages import FewComponentsWarning, warn
 from .._numerics.trends.lost_vectors import ChannelModel
@@ -126,7 +126,9 @@ class MarginalMDPCA(ScoreTransformer):
 
         sums, (seen, gappy, *by_channel) = data.sum_and_stack(steps.first_pass, copies)
         steps.warn_of_holes(seen.any(axis=0), sums.feature_count, data)
-        windows = self._windows(data.axes["trial"], sums.count)
+        windows = steps.choose_windows(
+            data.axes["trial"], sums.count, self.window, self.window_centres
+        )
         weights = copies[:, None, None, None] * seen
         self._model = model = steps.decompose(data, sums, windows, weights, gappy, wanted)
         self._channels = ChannelModel.of(copies, model.mean, *by_channel) if by_channel else None
@@ -167,7 +169,8 @@ class MarginalMDPCA(ScoreTransformer):
         if not self.keep_trials:
             return data.stack_blocks(partial(steps.mean_scores, self._model))
         scores = data.apply(self._model.scores, (*data.axes.full_shape[:-1], self.n_components_))
-        return data.wrap(scores, curve=Dim("component", np.arange(self.n_components_)))
+        components = Dim("component", np.arange(self.n_components_))
+        return data.with_units(data.wrap(scores, curve=components))
 
     def inverse_transform(self, scores: Any) -> np.ndarray:
         """Rebuild vectors from their scores.
@@ -272,12 +275,11 @@ class MarginalMDPCA(ScoreTransformer):
         """
         check_is_fitted(self, "components_")
         curve, units = self.axes_["curve"], self._data_units
-        axes = (
-            [curve]
-            if curve.image is None
-            else list(zip(("freq", "time"), curve.image, strict=True))
-        )
-        shape = [curve.size] if curve.image is None else [len(grid) for grid in curve.image]
+        axes: list[Any] = [curve]
+        shape = [curve.size]
+        if curve.image is not None:
+            axes = list(zip(("freq", "time"), curve.image, strict=True))
+            shape = [len(grid) for grid in curve.image]
         variables = {
             "mean": labelled(self.feature_mean_.reshape(shape), *axes, units=units),
             "loading": labelled(self.components_.reshape(-1, *shape), "component", *axes),
@@ -339,22 +341,3 @@ class MarginalMDPCA(ScoreTransformer):
                 f"n_components={self.n_components} is more than the {n_features} feature(s) of X."
             )
         return self.n_components
-
-    def _windows(self, trial: Axis, count: np.ndarray) -> np.ndarray:
-        """The windows to average, as a mask (window, trial)."""
-        windows = trial_windows(trial.size, self.window)
-        if self.window_centres is not None:
-            known = list(range(trial.size)) if trial.labels is None else trial.labels.tolist()
-            centres = np.ravel(self.window_centres).tolist()
-            expected = f"trials of X, which run from {known[0]!r} to {known[-1]!r}"
-            require(
-                bool(centres) and set(centres) <= set(known), "window_centres", expected, centres
-            )
-            windows = windows[[known.index(centre) for centre in centres]]
-        windows = windows[windows @ count > 1]
-        if not len(windows):
-            raise ValueError(
-                "No window holds more than 1 sample, so there is no covariance. Give more "
-                "subjects, channels or trials."
-            )
-        return windows

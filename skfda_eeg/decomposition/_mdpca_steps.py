@@ -1,11 +1,13 @@
 """The steps of MarginalMDPCA, on blocks of (subject, repeat, channel, trial, feature)."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._data import Data
+from .._checks import require
+from .._data import Axis, Data
 from .._data.census import warn_unobserved
 from .._messages import warn
 from .._numerics.trends.lost_vectors import ChannelModel, sample_channels
@@ -17,7 +19,10 @@ from .._numerics.trends.window_covariance import (
     filled_sum,
     tally,
 )
+from .._numerics.windows import trial_windows
 
+_CANCELLED = 1e-12  # of a variance: what rounding leaves when the windows' means are taken off
+_ROUNDING = 1e-26  # of the squared mean: what it leaves when constant vectors are centred
 _MOST_ROUNDS = 30
 _SETTLED = 1e-3  # the relative change of the covariance at which filling gaps may stop
 
@@ -26,6 +31,24 @@ def first_pass(block: np.ndarray, copies: np.ndarray) -> tuple[Tally, tuple[np.n
     """Sum a block, classify its vectors and, with several channels, sample what they share."""
     sums, (seen, gappy) = tally(block, copies)
     return sums, (seen, gappy, *(sample_channels(block, seen) if block.shape[2] > 1 else ()))
+
+
+def choose_windows(trial: Axis, count: np.ndarray, window: int, centres: Any) -> np.ndarray:
+    """The windows to average, as a mask (window, trial), given each trial's count of vectors."""
+    windows = trial_windows(trial.size, window)
+    if centres is not None:
+        known = list(range(trial.size)) if trial.labels is None else trial.labels.tolist()
+        centres = np.ravel(centres).tolist()
+        expected = f"trials of X, which run from {known[0]!r} to {known[-1]!r}"
+        require(bool(centres) and set(centres) <= set(known), "window_centres", expected, centres)
+        windows = windows[[known.index(centre) for centre in centres]]
+    windows = windows[windows @ count > 1]
+    if not len(windows):
+        raise ValueError(
+            "No window holds more than 1 sample, so there is no covariance. Give more "
+            "subjects, channels or trials."
+        )
+    return windows
 
 
 def decompose(
@@ -67,7 +90,7 @@ def warn_of_holes(by_vector: np.ndarray, by_feature: np.ndarray, data: Data) -> 
 
 def _leading_model(covariance: MarginalCovariance, n_components: float) -> VectorModel:
     basis, mean = covariance.leading(n_components), covariance.model.mean
-    rounding = 1e-12 * covariance.gross_variance + 1e-26 * np.nansum(mean**2)
+    rounding = _CANCELLED * covariance.gross_variance + _ROUNDING * np.nansum(mean**2)
     if covariance.total_variance <= rounding:
         raise ValueError("X does not vary within any window of trials, so it has no components.")
     return VectorModel(mean, basis.components, basis.variances, covariance.total_variance)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -11,24 +10,19 @@ from sklearn.base import clone
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._base import ScoreTransformer
 from .._checks import check_choice, check_count, check_flag, check_n_components, check_number
-from .._data import Data, Layout, encode_groups, read_input, read_scores
+from .._data import Data, encode_groups
 from .._numerics.smoothing import default_n_basis
 from .._numerics.threads import single_thread
 from . import _multidim_steps as steps
 from ._multidim_levels import MultiDimLevel, nest_channels
-from ._multidim_predict import Predictor
 from ._multidim_results import multidim_results
+from ._multidim_scores import LAYOUT, LevelScores
 
 __all__ = ["MultiDimFPCA"]
 
-_LAYOUT = Layout(
-    ("channel", "trial", "curve"), (("curve",), ("trial", "curve"), ("channel", "trial", "curve"))
-)
 
-
-class MultiDimFPCA(ScoreTransformer):
+class MultiDimFPCA(LevelScores):
     """Split the variation of ERP curves by level, then along the curve, then along trials.
 
     The curve of subject ``i`` at channel ``j`` and trial ``s`` is a mean, a deviation of the
@@ -118,8 +112,6 @@ class MultiDimFPCA(ScoreTransformer):
     ((40, 4), 0.5)
     """
 
-    _between_channels: np.ndarray | None = None  # a covariance, which the first release lacked
-
     def __init__(
         self,
         n_components: float = 0.9,
@@ -160,7 +152,7 @@ class MultiDimFPCA(ScoreTransformer):
         self
         """
         self._check_parameters()
-        data = self._read_training(X, _LAYOUT, min_subjects=2)
+        data = self._read_training(X, LAYOUT, min_subjects=2)
         steps.check_size(data, self.n_basis or default_n_basis(data.axes["curve"].size))
         self.__dict__.pop("groups_", None)
         if self.by_group:
@@ -178,12 +170,12 @@ class MultiDimFPCA(ScoreTransformer):
         nesting = nest_channels(self.regions, data.axes["channel"])
         surface, shifts = steps.fit_means(data, self.n_basis, self.n_trial_basis)
         centring = steps.Centring(surface + shifts, nesting)
-        frame, cancelled, self._between_channels = steps.fit_frame(
+        subspace, cancelled, self._between_channels = steps.fit_subspace(
             data, centring, self.n_basis, self.n_components
         )
         white = self.score_noise == "white"
         self._trials = steps.fit_first_stage(
-            data, centring, frame, cancelled, self.n_components, self.bandwidth, white
+            data, centring, subspace, cancelled, self.n_components, self.bandwidth, white
         )
 
         self.mean_surface_, self.channel_shifts_ = surface, shifts
@@ -209,132 +201,15 @@ class MultiDimFPCA(ScoreTransformer):
 
     def _fit_group(self, data: Data, rows: np.ndarray) -> Self:
         model = clone(self).set_params(by_group=False)
-        for name in {"axes_", "n_features_in_", "feature_names_in_", "_data_units"} & set(
-            vars(self)
-        ):
-            setattr(model, name, getattr(self, name))
+        for name in ("axes_", "n_features_in_", "feature_names_in_", "_data_units"):
+            if hasattr(self, name):
+                setattr(model, name, getattr(self, name))
         subjects = replace(data.subjects, size=len(rows), labels=data.subjects.ticks[rows])
         data = replace(data, values=data.values[rows], subjects=subjects, source=None)
         with single_thread():
             model._fit_first_stage(data)
             model._fit_second_stage(data)
         return model
-
-    def transform(self, X: Any) -> np.ndarray:
-        """Predict each subject's second-stage scores at the subject level.
-
-        Parameters
-        ----------
-        X : array-like or DataArray of shape (subject, channel, trial, curve)
-
-        Returns
-        -------
-        scores : ndarray of shape (subject, n_components)
-        """
-        data = read_input(self, X, _LAYOUT, training=False)
-        return data.stack_blocks(lambda block: self._predictor.scores(block)[0][:, 0])
-
-    def level_scores(self, X: Any, level: str = "subject") -> xr.DataArray:
-        """Predict the second-stage scores of any level.
-
-        Parameters
-        ----------
-        X : array-like or DataArray of shape (subject, channel, trial, curve)
-        level : {"subject", "region", "channel"}, default="subject"
-
-        Returns
-        -------
-        scores : DataArray of shape (subject, component) or (subject, level, component)
-            Zero for a region or channel that the subject lacks. The coordinates ``first_stage``
-            and ``second_stage`` say which eigenfunctions each component multiplies.
-        """
-        data, at = self._read_level(X, level)
-        scores = data.stack_blocks(lambda block: self._predictor.scores(block)[at])
-        first, second = self.levels_[level].component_index.T
-        return self._labelled(data, level, scores).assign_coords(
-            first_stage=("component", first), second_stage=("component", second)
-        )
-
-    def first_stage_scores(self, X: Any, level: str = "subject") -> xr.DataArray:
-        """Predict the first-stage scores of any level, each trial from its own curves.
-
-        Parameters
-        ----------
-        X : array-like or DataArray of shape (subject, channel, trial, curve)
-        level : {"subject", "region", "channel"}, default="subject"
-
-        Returns
-        -------
-        scores : DataArray of shape (subject, level, trial, component)
-            NaN for a trial that was not observed. The subject level has no second axis.
-        """
-        data, at = self._read_level(X, level)
-        predictor, trials = self._predictor, data.axes["trial"]
-        scores = data.stack_blocks(
-            lambda block: np.moveaxis(predictor.first_scores(block)[at], 0, -1)
-        )
-        return self._labelled(data, level, scores, **{trials.dim: trials.ticks})
-
-    def inverse_transform(self, scores: Any) -> np.ndarray:
-        """Rebuild the mean plus the subject level, which all channels share.
-
-        Parameters
-        ----------
-        scores : array-like of shape (subject, n_components)
-
-        Returns
-        -------
-        X : ndarray of shape (subject, channel, trial, curve)
-            Without the axes that the training data lacked.
-        """
-        check_is_fitted(self, "levels_")
-        scores = read_scores(scores, self.n_components_)
-        fitted = self._trials.centring.mean + self.levels_["subject"].expand(scores)[:, None]
-        return fitted.reshape(len(scores), *self.axes_.shape)
-
-    def reconstruct(self, X: Any) -> Any:
-        """Predict the noise-free curves from all levels, with missing trials and channels filled.
-
-        A channel that a subject lacks altogether is predicted from the covariance between channels.
-
-        Parameters
-        ----------
-        X : array-like or DataArray of shape (subject, channel, trial, curve)
-
-        Returns
-        -------
-        fitted : ndarray or DataArray like ``X``
-            Lazy if ``X`` is.
-        """
-        data = read_input(self, X, _LAYOUT, training=False)
-        return data.wrap(data.apply(self._predictor.fitted, data.axes.full_shape))
-
-    def score(self, X: Any, y: Any = None) -> float:
-        """Measure how well each subject's trials are predicted from trials with other epochs.
-
-        Odd and even trials predict each other; with a single trial, odd and even points do. After
-        a moving average, neighbouring trials share noise, so each run of trials is predicted from
-        those at least ``trial_gap`` away. Components that fit only noise lower the score, so it
-        can choose ``n_components`` on held-out subjects.
-
-        Parameters
-        ----------
-        X : array-like or DataArray of shape (subject, channel, trial, curve)
-        y : ignored
-
-        Returns
-        -------
-        score : float
-            The share of the squared deviations from ``mean_`` that is predicted: at most 1, and
-            0 or less if nothing lasts from trial to trial.
-        """
-        data = read_input(self, X, _LAYOUT, training=False)
-        predictor, gap = self._predictor, self.trial_gap
-        if gap is not None:
-            check_count("trial_gap", gap, 1, max(data.axes["trial"].size - 1, 1))
-        squares = partial(predictor.held_out_squares, gap or predictor.estimate_gap(data))
-        missed, total = data.sum_blocks(squares)
-        return float(1 - missed / total) if total > 0 else 0.0
 
     def results(self) -> xr.Dataset:
         """Gather what was fitted, under the labels of ``X``.
@@ -349,35 +224,12 @@ class MultiDimFPCA(ScoreTransformer):
             Each of ``groups_`` has results of its own.
         """
         check_is_fitted(self, "levels_")
-        return multidim_results(self)
-
-    @property
-    def _predictor(self) -> Predictor:
-        levels = list(self.levels_.values())
-        return Predictor(self._trials, self._paths, levels, self._between_channels)
+        return multidim_results(self, self._data_units)
 
     def _upgrade(self, version: int) -> str:
         return (
             "its scores and second stage count only white noise, and on filtered or averaged EEG "
             "mix up the levels. A new fit counts all that the components leave out."
-        )
-
-    def _read_level(self, X: Any, level: str) -> tuple[Data, int]:
-        data = read_input(self, X, _LAYOUT, training=False)
-        check_choice("level", level, list(self.levels_))
-        return data, list(self.levels_).index(level)
-
-    def _labelled(self, data: Data, level: str, scores: np.ndarray, **inner: Any) -> xr.DataArray:
-        """Label (subject, unit, *inner, component); the subject level has no unit axis."""
-        units = {"region": self._regions, "channel": data.axes["channel"].ticks}
-        along = {} if level == "subject" else {level: units[level]}
-        along |= {**inner, "component": np.arange(scores.shape[-1])}
-        first = data.subjects.dim
-        covariates = {name: c.variable.copy() for name, c in (data.rows.coords or {}).items()}
-        return xr.DataArray(
-            scores[:, 0] if level == "subject" else scores,
-            dims=(first, *along),
-            coords={**covariates, **along},
         )
 
     def _check_parameters(self) -> None:

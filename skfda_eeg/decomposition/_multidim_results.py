@@ -8,11 +8,11 @@ import xarray as xr
 from .._data.results import labelled, results_dataset, unit_power
 
 
-def multidim_results(model: Any) -> xr.Dataset:
+def multidim_results(model: Any, units: str | None) -> xr.Dataset:
     """Everything that ``MultiDimFPCA.results`` lists."""
     channel, trial, curve = model.axes_.members
     levels, level = list(model.levels_.values()), ("level", list(model.levels_))
-    units, count = model._data_units, max(len(each.variances) for each in levels)
+    count = max(len(each.variances) for each in levels)
 
     def by_component(values: list[np.ndarray], *axes: Any) -> xr.DataArray:
         padded = np.full((len(levels), count, *values[0].shape[1:]), np.nan)

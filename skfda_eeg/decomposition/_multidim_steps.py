@@ -9,10 +9,10 @@ from .._messages import warn
 from .._numerics.channel_regression import channel_covariance, channel_products
 from .._numerics.covariance import Products, cross_products
 from .._numerics.multidim import two_stage
-from .._numerics.multidim.curve_frame import (
-    Frame,
+from .._numerics.multidim.curve_subspace import (
+    Subspace,
     coordinates,
-    find_frame,
+    find_subspace,
     hidden_shares,
     level_moments,
 )
@@ -79,9 +79,9 @@ def fit_means(
     return surface, smooth(means - surface, grids, counts, sizes)(*grids)
 
 
-def fit_frame(
+def fit_subspace(
     data: Data, centring: Centring, n_basis: int | None, n_components: float
-) -> tuple[Frame, bool, np.ndarray]:
+) -> tuple[Subspace, bool, np.ndarray]:
     """Find the curves' directions, whether the channels cancel, and the covariance between them."""
     nesting = centring.nesting
 
@@ -103,14 +103,14 @@ def fit_frame(
             )
     squares = [products.diagonal_sums.sum() for products in tiers]
     cancelled = bool(sum(squares) < _CANCELLED * squares[-1])
-    frame = find_frame(tiers, data.axes["curve"].grid, n_basis, n_components)
-    return frame, cancelled, channel_covariance(by_channel)
+    subspace = find_subspace(tiers, data.axes["curve"].grid, n_basis, n_components)
+    return subspace, cancelled, channel_covariance(by_channel)
 
 
 def fit_first_stage(
     data: Data,
     centring: Centring,
-    frame: Frame,
+    subspace: Subspace,
     cancelled: bool,
     n_components: float,
     bandwidth: float | None,
@@ -119,11 +119,13 @@ def fit_first_stage(
     """Pool each level's covariances over neighbouring trials, and decompose them."""
 
     def of_block(block: np.ndarray) -> tuple[list[TrialSums], np.ndarray, np.ndarray]:
-        found = coordinates(centring.residuals(block), frame)
-        levels = [TrialSums.of(*level) for level in level_moments(found, frame, centring.nesting)]
+        found = coordinates(centring.residuals(block), subspace)
+        levels = [
+            TrialSums.of(*level) for level in level_moments(found, subspace, centring.nesting)
+        ]
         outside = [part.sum(axis=(0, 2)) for part in (found.residual_squares, found.residual_df)]
         by_trial = np.array([*outside, found.seen.any(axis=2).sum(axis=0)])
-        return levels, by_trial, np.array([hidden_shares(found, frame).sum(), found.seen.sum()])
+        return levels, by_trial, np.array([hidden_shares(found, subspace).sum(), found.seen.sum()])
 
     levels, (squares, df, n_subjects), (hidden, n_curves) = data.sum_blocks(of_block)
     if hidden > _MOST_HIDDEN * n_curves:
@@ -132,12 +134,12 @@ def fit_first_stage(
             "over all trials stands in for it, so the first stage will change too little from "
             "trial to trial. Keep a stretch of the curve that more of them have."
         )
-    trials, size = data.axes["trial"].grid, frame.design.shape[1]
+    trials, size = data.axes["trial"].grid, subspace.design.shape[1]
     inflation = data.n_subjects / (data.n_subjects - 1)
 
     (borrow,) = trial_kernels(trials, [0.0], n_subjects)
     squares, df = borrow @ squares, borrow @ df
-    noise = np.where(df >= 1, squares / np.maximum(df, 1), frame.noise_variance)
+    noise = np.where(df >= 1, squares / np.maximum(df, 1), subspace.noise_variance)
 
     stages, bandwidths = [], []
     for name, sums in zip(centring.nesting.names, levels, strict=True):
@@ -152,7 +154,7 @@ def fit_first_stage(
             covariances[:] = 0.0
         stages.append(
             two_stage.first_stage(
-                covariances, frame.design, data.axes["curve"].weights, n_components, white
+                covariances, subspace.design, data.axes["curve"].weights, n_components, white
             )
         )
     if cancelled:
@@ -161,7 +163,7 @@ def fit_first_stage(
             "removes what they share. The subject level is empty and its scores are zero. Use "
             "another reference, select some channels, or read level_scores(X, 'channel')."
         )
-    return TrialModel(centring, stages, bandwidths, np.maximum(noise, frame.least_noise))
+    return TrialModel(centring, stages, bandwidths, np.maximum(noise, subspace.least_noise))
 
 
 def fit_second_stage(

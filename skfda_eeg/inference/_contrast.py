@@ -1,31 +1,27 @@
 """Bootstrap intervals and simultaneous bands for contrasts between trends."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from math import ceil
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.pipeline import Pipeline
 
 from .._checks import check_choice, check_count, check_level, is_count, require
-from .._data import People, Rows
+from .._data import Rows
 from .._data.results import interval_dataset
 from .._messages import FewComponentsWarning, SmallSampleWarning, UnobservedWarning, silenced, warn
 from .._numerics.resampling import RandomState, run_seeded
-from .._numerics.trends.mixed_bootstrap import Bands, Origin, Replicate, draw_counts
-from .._numerics.trends.mixed_model import eliminate
-from .._numerics.trends.robust import Spread
+from .._numerics.trends.mixed_bootstrap import Bands
 from ..regression import TrialTrendModel
-from ._contrast_steps import Scoring, fit_scoring
+from ._contrast_draws import Draw, Resample, origin_of, read_strata
+from ._contrast_steps import fit_scoring
 
 __all__ = ["bootstrap_contrast"]
 
-_MOST_TRIES = 50
-_SMALL_GROUP = {"wild": 6, "double": 8}  # people, below which there is a warning
+_FEW_DEGREES = 4.5  # on real EEG, 3 people against 12 have 3, and their band errs twice too often
 _UNSTABLE = 0.95  # two components that turn freely in their plane give 0.9
 
 
@@ -125,11 +121,11 @@ def bootstrap_contrast(
     chosen = _positions(component, len(trend.coef_))
     by_model = trend.contrast(contrast, level, where=where, by=by).isel(component=chosen)
     weights = trend.contrast_weights(contrast, where=where, by=by).values
-    task = _Resample(
+    task = Resample(
         trend,
-        {at: _origin(trend, scores, at, weights) for at in chosen},
+        {at: origin_of(trend, scores, at, weights) for at in chosen},
         rows.people,
-        _strata(rows, strata, trend, _SMALL_GROUP[method]),
+        read_strata(rows, strata, trend, method == "double"),
         n_inner if method == "double" else None,
         scoring,
     )
@@ -144,73 +140,12 @@ def bootstrap_contrast(
             label="Bootstrap",
             prefer=None if method == "double" and not scoring.steps else "threads",
         )
-    result = _summarise(by_model, task.bands(draws, level), level)
+    bands = task.bands(draws, level)
+    result = _summarise(by_model, bands, level)
     if draws[0].cosines is not None:
         result["stability"] = "component", np.array([draw.cosines for draw in draws]).mean(axis=0)
-    _warn_of_trouble(result, draws)
+    _warn_of_trouble(result, bands, draws)
     return result.assign_attrs(n_resamples=n_resamples, n_inner=n_inner, method=method)
-
-
-@dataclass(frozen=True, eq=False)
-class _Draw:
-    signs: np.ndarray  # (person,)
-    replicates: tuple[Replicate, ...] = ()  # by chosen component; none if nothing is refitted
-    cosines: np.ndarray | None = None
-    n_tries: int = 1
-
-
-@dataclass(frozen=True, eq=False)
-class _Resample:
-    """One resample: a sign for each person, and the refits that the method needs."""
-
-    trend: TrialTrendModel
-    origins: dict[int, Origin]  # by position of the component
-    people: People
-    strata: np.ndarray  # (person,)
-    n_inner: int | None  # None for the wild bootstrap
-    scoring: Scoring
-
-    def __call__(self, rng: np.random.Generator) -> _Draw:
-        if self.n_inner is None and not self.scoring.steps:
-            return _Draw(self._signs(rng))
-        codes = self.people.codes
-        for n_tries in range(1, _MOST_TRIES + 1):
-            (counts,) = draw_counts(np.ones(self.people.count), self.strata, 1, rng)
-            inner = None
-            if self.n_inner:
-                inner = draw_counts(counts, self.strata, self.n_inner, rng)[:, codes]
-            products, cosines = [origin.products for origin in self.origins.values()], None
-            if self.scoring.steps:
-                scores, cosines = self.scoring.refit(counts, list(self.origins))
-                if scores is None:
-                    continue
-                products = [self.trend.sufficient_statistics(scores, at) for at in self.origins]
-            replicates = [
-                origin.replicate(statistics, counts[codes], inner)
-                for origin, statistics in zip(self.origins.values(), products, strict=True)
-            ]
-            if all(replicates):
-                return _Draw(self._signs(rng), tuple(filter(None, replicates)), cosines, n_tries)
-        raise ValueError(
-            f"{_MOST_TRIES} resamples in a row could not estimate the model, because some of its "
-            "cells rest on too few subjects. Simplify the formula."
-        )
-
-    def bands(self, draws: list[_Draw], level: float) -> list[Bands]:
-        """Summarise the draws for each chosen component."""
-        signs, bands = np.array([draw.signs for draw in draws]), []
-        for place, (at, origin) in enumerate(self.origins.items()):
-            replicates = [draw.replicates[place] for draw in draws if draw.replicates]
-            if self.n_inner:
-                bands.append(Bands.double(origin.rows @ self.trend.coef_[at], replicates, level))
-            else:
-                spread = Spread.of(origin.state, self.people.codes)
-                noise = self.trend.noise_variance_[at]
-                bands.append(Bands.wild(origin, spread, noise, signs, replicates, level))
-        return bands
-
-    def _signs(self, rng: np.random.Generator) -> np.ndarray:
-        return np.where(rng.random(self.people.count) < 0.5, -1.0, 1.0)
 
 
 def _check_sizes(level: float, n_resamples: int, n_inner: int) -> None:
@@ -228,49 +163,6 @@ def _positions(component: Any, count: int) -> list[int]:
     valid = bool(chosen) and all(is_count(at) and 0 <= at < count for at in chosen)
     require(valid, "component", f"positions from 0 to {count - 1}", component)
     return list(dict.fromkeys(chosen))
-
-
-def _origin(trend: TrialTrendModel, scores: Any, at: int, weights: np.ndarray) -> Origin:
-    products = trend.sufficient_statistics(scores, at)
-    relative = np.stack([trend.subject_covariance_[at], trend.region_covariance_[at]])
-    relative /= trend.noise_variance_[at]
-    state = eliminate(products, relative)
-    return Origin(products, relative, state, trend.covariance == "diagonal", weights, trend.basis_)
-
-
-def _strata(
-    rows: Rows, names: str | Sequence[str] | None, trend: TrialTrendModel, n_wanted: int
-) -> np.ndarray:
-    """Each person's stratum, numbered from zero."""
-    people, table = rows.people, {}
-    usual = [name for name in dict.fromkeys(["group", *trend.factors_]) if rows.find(name)]
-    for name in usual if names is None else [names] if isinstance(names, str) else names:
-        column = rows.column(name)
-        varying = people.varying(pd.factorize(column)[0])
-        if not len(varying):
-            table[name] = np.asarray(column)[people.first_rows]
-        elif names is not None:
-            raise ValueError(
-                f"{name} differs between the rows of {people.describe(varying)}. People are "
-                "resampled whole, so strata may name only what each person has one value of."
-            )
-    frame = pd.DataFrame(table or {"all": np.zeros(people.count)})
-    codes = frame.groupby(list(frame), dropna=False).ngroup().to_numpy()
-
-    sizes = np.bincount(codes)
-    smallest = frame.iloc[np.argmax(codes == sizes.argmin())].to_dict() if table else "of all"
-    if sizes.min() < 2:
-        raise ValueError(
-            f"The stratum {smallest} has one subject, who would be in every resample. Merge it "
-            "with another, or name fewer coordinates in strata."
-        )
-    if sizes.min() < n_wanted:
-        warn(
-            f"The stratum {smallest} has only {sizes.min()} subjects. With so few, the limits and "
-            "the band may be far from their level.",
-            SmallSampleWarning,
-        )
-    return codes
 
 
 def _summarise(by_model: xr.Dataset, bands: list[Bands], level: float) -> xr.Dataset:
@@ -291,7 +183,13 @@ def _summarise(by_model: xr.Dataset, bands: list[Bands], level: float) -> xr.Dat
     return interval_dataset(estimate, lower, upper, level, "pointwise", **others)
 
 
-def _warn_of_trouble(result: xr.Dataset, draws: list[_Draw]) -> None:
+def _warn_of_trouble(result: xr.Dataset, bands: list[Bands], draws: list[Draw]) -> None:
+    if (df := min(band.fewest_degrees for band in bands)) < _FEW_DEGREES:
+        warn(
+            f"The contrast rests on so few people that it has {df:.1f} degrees of freedom, and the "
+            "band may be far from its level. Merge small groups, or add people.",
+            SmallSampleWarning,
+        )
     if redrawn := sum(draw.n_tries - 1 for draw in draws):
         warn(
             f"{redrawn} resample(s) could not estimate the model and were drawn again. Some cell "

@@ -117,6 +117,15 @@ class TrendDesign:
             )
 
 
+def coefficient_names(columns: list[str], n_basis: int) -> np.ndarray:
+    """The names of the formula's columns crossed with the splines."""
+    splines = ["", *(f":spline{at + 1}" for at in range(n_basis))]
+    names = [
+        (column + spline).removeprefix("intercept:") for column in columns for spline in splines
+    ]
+    return np.array(names, dtype=object)
+
+
 def read_regions(regions: Any, data: Data) -> dict[Any, np.ndarray]:
     """Each region's channel positions: from the argument, or else from a ``region`` coordinate."""
     channel = data.axes["channel"]

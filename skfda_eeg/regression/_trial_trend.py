@@ -4,12 +4,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from .._base import Estimator
 from .._checks import check_choice, check_count
 from .._data import Data, Layout, check_memory, read_input
 from .._data.census import warn_unobserved
@@ -24,7 +22,6 @@ from .._numerics.trends.mixed_model import (
     log_density,
     random_effects,
 )
-from .._numerics.trends.robust import Spread
 from ._trend_checks import (
     DEFAULT_BASIS,
     basis_size,
@@ -33,9 +30,8 @@ from ._trend_checks import (
     warn_of_lone_people,
     warn_of_plain_table,
 )
-from ._trend_contrasts import contrast_weights, level_grid, levels_of
-from ._trend_design import learn_design, read_regions, region_codes
-from ._trend_results import coefficient_names, coefficient_table, curves_of, trend_results
+from ._trend_curves import MeanCurves
+from ._trend_design import coefficient_names, learn_design, read_regions, region_codes
 
 __all__ = ["TrialTrendModel"]
 
@@ -51,7 +47,7 @@ _LAYOUT = Layout(
 )
 
 
-class TrialTrendModel(Estimator):
+class TrialTrendModel(MeanCurves):
     """Model how scores change over trials, by group, condition and place on the scalp.
 
     Each component has a linear mixed model of its own [1]_, fitted by REML. With ``z(s)`` a
@@ -131,9 +127,6 @@ class TrialTrendModel(Estimator):
     >>> model.contrast({"ASD": 1, "TD": -1}, where={"section": "frontal"})["lower"].shape
     (76, 1)
     """
-
-    _spreads: tuple[Spread, ...] = ()  # by component; none with the model's standard errors
-    _skewed: Sequence[int] = ()  # positions of components
 
     def __init__(
         self,
@@ -275,126 +268,6 @@ class TrialTrendModel(Estimator):
             for at, coef in enumerate(self.coef_)
         )
         return float(total / (np.count_nonzero(~np.isnan(scores)) or np.nan))
-
-    def trajectories(
-        self, at: Mapping[str, float] | None = None, *, level: float = 0.95
-    ) -> xr.Dataset:
-        """Give the mean curve of every combination of the factors' levels.
-
-        Parameters
-        ----------
-        at : mapping, optional
-            Values for numeric covariates, which are otherwise at their means.
-        level : float, default=0.95
-
-        Returns
-        -------
-        curves : Dataset over (factor, ..., trial, component)
-            ``estimate``, ``se``, the pointwise limits ``lower`` and ``upper``, and their degrees
-            of freedom ``df``.
-        """
-        check_is_fitted(self, "coef_")
-        if self._skewed:
-            warn(
-                f"The scores of component(s) {self._skewed} are strongly skewed, as those of raw "
-                "power are, so the limits of their mean curves cover too little. Model the "
-                "logarithm of power: MorletTFT(log=True)."
-            )
-        factors, weights = level_grid(self._design, at or {})
-        return curves_of(self, xr.DataArray(weights, factors, (*factors, "column")), level)
-
-    def contrast(
-        self,
-        contrast: Mapping[Any, float],
-        level: float = 0.95,
-        *,
-        where: Mapping[str, Any] | None = None,
-        by: str | None = None,
-    ) -> xr.Dataset:
-        """Estimate a weighted sum of mean curves, with pointwise intervals.
-
-        Parameters
-        ----------
-        contrast : mapping
-            Cells to weights, as in ``{("ASD", "expected"): 1, ("ASD", "unexpected"): -1}``. A
-            cell is a level or a tuple of levels; write ``"visit=2"`` or ``"age=5"`` where a
-            bare value would be unclear. What a cell leaves open is averaged, with equal weight
-            on each group, repeat and channel, and with numeric covariates at their means.
-        level : float, default=0.95
-        where : mapping, optional
-            Confine every cell, as in ``{"section": "posterior"}`` or ``{"region": [...]}``.
-        by : str, optional
-            Give the contrast within each level of this factor.
-
-        Returns
-        -------
-        curves : Dataset over ([by], trial, component)
-            ``estimate``, ``se``, ``lower``, ``upper`` and the degrees of freedom ``df``.
-
-        See Also
-        --------
-        skfda_eeg.inference.bootstrap_contrast : A band that holds over all trials at once.
-        """
-        weights = self.contrast_weights(contrast, where=where, by=by)
-        return curves_of(self, weights, level)
-
-    def contrast_weights(
-        self,
-        contrast: Mapping[Any, float],
-        *,
-        where: Mapping[str, Any] | None = None,
-        by: str | None = None,
-    ) -> xr.DataArray:
-        """Express a contrast as weights on the formula's columns.
-
-        Parameters
-        ----------
-        contrast, where, by
-            As in :meth:`contrast`.
-
-        Returns
-        -------
-        weights : DataArray of shape ([by], column)
-            The contrast is ``np.kron(weights, basis_) @ coef_[component]``.
-        """
-        check_is_fitted(self, "coef_")
-        design, where = self._design, where or {}
-        coords = {"column": design.column_names()}
-        if by is None:
-            return xr.DataArray(contrast_weights(design, contrast, where), coords, "column")
-        levels = levels_of(design, by)
-        weights = [contrast_weights(design, contrast, where, {by: level}) for level in levels]
-        return xr.DataArray(weights, {by: levels, **coords}, (by, "column"))
-
-    def summary(self) -> pd.DataFrame:
-        """Tabulate the fixed effects.
-
-        Returns
-        -------
-        table : DataFrame
-            A row for each component and term: ``estimate``, ``se``, their ratio ``z``, and its
-            two-sided ``p_value`` under Student's distribution with ``df`` degrees of freedom.
-        """
-        check_is_fitted(self, "coef_")
-        return coefficient_table(self)
-
-    def results(self, *, level: float = 0.95) -> xr.Dataset:
-        """Gather what was fitted, under the labels of ``X``.
-
-        Parameters
-        ----------
-        level : float, default=0.95
-            Of the pointwise limits.
-
-        Returns
-        -------
-        results : Dataset
-            ``trajectory`` and ``coefficient``, each with its ``_se``, ``_df``, ``_lower`` and
-            ``_upper``; ``coefficient_p_value``; the ``subject_variance`` and ``region_variance``
-            at each trial; and each component's ``noise_variance``, ``log_likelihood`` and ``aic``.
-        """
-        check_is_fitted(self, "coef_")
-        return trend_results(self, level)
 
     def sufficient_statistics(self, X: Any, component: int = 0) -> CrossProducts:
         """Reduce one component of ``X`` to the sums, by subject, that the likelihood needs.

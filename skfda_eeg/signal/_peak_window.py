@@ -135,7 +135,7 @@ class PeakWindow(SignalTransformer, auto_wrap_output_keys=None):  # type: ignore
 
         stretches = apply_and_warn(data, cut, (*data.axes.full_shape[:-1], len(self.times_)))
         time = Dim("time", self.times_) if self._in_seconds else Dim(data.axes["curve"].dim)
-        return data.wrap(stretches, curve=time)
+        return data.with_units(data.wrap(stretches, curve=time))
 
     def peaks(self, X: Any) -> Peaks:
         """Measure each curve's peak.
@@ -159,10 +159,11 @@ class PeakWindow(SignalTransformer, auto_wrap_output_keys=None):  # type: ignore
             return np.stack([latency, samples_around(block, centres, 0)[..., 0]], -1), faults
 
         both = apply_and_warn(data, measure, (*data.axes.full_shape[:-1], 2))
-        found = [data.wrap(both[..., at], curve=()) for at in range(2)]
-        if data.source is not None:
-            found = [each.rename(name) for each, name in zip(found, Peaks._fields, strict=True)]
-        return Peaks(*found)
+        latency, amplitude = (data.wrap(both[..., at], curve=()) for at in range(2))
+        if data.source is None:
+            return Peaks(latency, amplitude)
+        latency.attrs["units"] = "s" if self._in_seconds else "samples"
+        return Peaks(latency.rename("latency"), data.with_units(amplitude).rename("amplitude"))
 
     def _read(self, X: Any) -> Data:
         data = read_input(

@@ -148,6 +148,12 @@ def test_names_and_results_after_a_signal_step(tmp_path):
     )
 
 
+def test_scores_of_every_trial_keep_the_units():
+    X = make_trend_power(2, n_trials=6, channels_per_region=1, random_state=0)[0]
+    scores = MarginalMDPCA(1, keep_trials=True).fit_transform(X.assign_attrs(units="dB"))
+    assert scores.attrs == {"units": "dB"}
+
+
 def test_gaps_within_vectors_hardly_shrink_the_components():
     whole = vectors(40, 5, 40, rejected=0)
     X = np.where(np.random.default_rng(1).random(whole.shape) < 0.3, np.nan, whole)

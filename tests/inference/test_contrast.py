@@ -12,6 +12,7 @@ from skfda_eeg import BandFilter, MarginalMDPCA, MorletTFT, TrialTrendModel
 from skfda_eeg._numerics.resampling import spawn_seeds
 from skfda_eeg._numerics.trends.mixed_bootstrap import Bands, Replicate, draw_counts
 from skfda_eeg.datasets import make_trend_epochs, make_trend_power, make_trend_scores
+from skfda_eeg.exceptions import SmallSampleWarning
 from skfda_eeg.inference import bootstrap_contrast
 
 LEARNING = {
@@ -204,10 +205,23 @@ def test_resamples_that_lose_a_cell_are_redrawn_and_counted():
 
 def test_small_groups():
     X = make_trend_scores(8, **SMALL)[0]
-    with pytest.warns(UserWarning, match="only 4 subjects"):
-        bootstrap_contrast(LINES, X, LEARNING, **QUICK)
-    with pytest.raises(ValueError, match="'TD'.*one subject"):
-        bootstrap_contrast(LINES, X[:3], LEARNING, **QUICK)
+    with pytest.warns(SmallSampleWarning, match="only 4 subjects"):
+        bootstrap_contrast(LINES, X, LEARNING, **DOUBLE)
+    with pytest.warns(SmallSampleWarning, match="degrees of freedom"):
+        bootstrap_contrast(LINES, X[:6], LEARNING, **QUICK)
+    with pytest.raises(ValueError, match="'TD'.*one subject"), pytest.warns(SmallSampleWarning):
+        bootstrap_contrast(LINES, X[:3], LEARNING, **DOUBLE)
+    with pytest.raises(ValueError, match="one subject"):
+        bootstrap_contrast(LINES, X, LEARNING, strata="subject", **QUICK)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_rare_combination_of_covariates_does_not_stop_the_band():
+    X = make_trend_scores(16, **SMALL)[0]
+    X = X.assign_coords(sex=("subject", ["f", "f", "f", "m", "f", "m", "f"] + ["m"] * 9))
+    model = TrialTrendModel("group * condition + sex", n_basis=1)  # one girl is TD
+    result = bootstrap_contrast(model, X, LEARNING, **QUICK)
+    np.testing.assert_allclose(result["lower"], model.fit(X).contrast(LEARNING)["lower"])
 
 
 @pytest.mark.parametrize(

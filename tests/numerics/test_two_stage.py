@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from skfda_eeg._numerics.multidim.curve_frame import Frame, coordinates, level_moments
+from skfda_eeg._numerics.multidim.curve_subspace import Subspace, coordinates, level_moments
 from skfda_eeg._numerics.multidim.held_out import trial_folds
 from skfda_eeg._numerics.multidim.nesting import Nesting
 from skfda_eeg._numerics.multidim.trial_pooling import (
@@ -96,8 +96,8 @@ def test_level_moments_are_unbiased_with_noise_and_gaps():
     curves += rng.normal(size=curves.shape)
     curves[::2, :, :, 3:] = curves[::3, :, 0] = np.nan
     roots = tuple(np.diag(np.sqrt(each)) for each in (between, between + within))
-    frame = Frame(design, between + within, 1.0, 1e-8, roots)
-    levels = level_moments(coordinates(curves, frame), frame, Nesting.of(3))
+    subspace = Subspace(design, between + within, 1.0, 1e-8, roots)
+    levels = level_moments(coordinates(curves, subspace), subspace, Nesting.of(3))
     for (estimates, _), truth in zip(levels, (between, within), strict=True):
         assert_allclose(estimates.mean(axis=(0, 1)), np.diag(truth), atol=0.1)
 

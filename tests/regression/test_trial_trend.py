@@ -11,7 +11,11 @@ from scipy.stats import multivariate_normal, ttest_1samp, ttest_ind
 from skfda_eeg import MarginalMDPCA, TrialTrendModel
 from skfda_eeg._numerics.natural_spline import natural_spline_basis
 from skfda_eeg.datasets import make_trend_power, make_trend_scores
-from skfda_eeg.exceptions import DataWarning, RepeatedSubjectsWarning, SmallSampleWarning
+from skfda_eeg.exceptions import (
+    RepeatedSubjectsWarning,
+    SkewWarning,
+    SmallSampleWarning,
+)
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "trends.json").read_text())
 REGIONS = {"one": [0, 1], "two": [2, 3], "three": [4, 5]}
@@ -158,7 +162,7 @@ def test_a_group_of_one_is_named_and_gets_no_narrow_interval():
 
 def test_limits_of_skewed_mean_curves_are_warned_of():
     model = TrialTrendModel(n_basis=1).fit(np.exp(study()))
-    with pytest.warns(DataWarning, match="log=True"):
+    with pytest.warns(SkewWarning, match="log=True"):
         model.trajectories()
 
 
@@ -172,6 +176,13 @@ def test_results_keep_names_and_can_be_stored(tmp_path):
     assert results["region_variance"][0, 0] == pytest.approx(model.region_covariance_[0, 0, 0])
     results.to_netcdf(tmp_path / "trend.nc", engine="scipy")
     xr.testing.assert_allclose(xr.load_dataset(tmp_path / "trend.nc"), results)
+
+
+def test_results_at_a_covariate():
+    model = TrialTrendModel("age", n_basis=1).fit(study())
+    at = {"age": study()["age"].min().item()}
+    lowest = model.results(at=at)["trajectory"]
+    np.testing.assert_allclose(lowest[0, 0], model.coef_[0, 0] + at["age"] * model.coef_[0, 2])
 
 
 def test_no_subject_effect_gives_least_squares():

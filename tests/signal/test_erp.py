@@ -146,3 +146,14 @@ def test_another_sampling_rate_is_refused(step):
     slow, fast = (xr.DataArray(values, {"time": np.arange(50) / rate}, dims) for rate in (250, 256))
     with pytest.raises(ValueError, match="differs from the one seen in fit"):
         step.fit(slow).transform(fast)
+
+
+def test_stretches_and_peaks_keep_their_units():
+    X = xr.DataArray([[0.0, 1, 3, 2, 0]], {"time": np.arange(5) / 10}, ("subject", "time"))
+    X.attrs["units"] = "µV"
+    step = PeakWindow(half_width=0.1).fit(X)
+    assert [each.attrs["units"] for each in (step.transform(X), *step.peaks(X))] == [
+        "µV",
+        "s",
+        "µV",
+    ]

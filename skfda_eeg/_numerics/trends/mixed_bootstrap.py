@@ -99,6 +99,7 @@ class Bands:
     upper: np.ndarray
     critical_value: np.ndarray
     p_value: np.ndarray
+    fewest_degrees: float = np.inf  # of freedom, of any curve at its median trial
 
     @classmethod
     def wild(
@@ -128,7 +129,8 @@ class Bands:
         critical = np.maximum(_upper_quantile(largest, level), student.max(axis=-1))
         observed = observed.max(axis=-1)
         p = np.maximum(p_value(observed, largest), 2 * stats.t.sf(observed, df.min(axis=-1)))
-        return cls(se, estimate - student * se, estimate + student * se, critical, p)
+        fewest = float(np.median(df, axis=-1).min())
+        return cls(se, estimate - student * se, estimate + student * se, critical, p, fewest)
 
     @classmethod
     def double(cls, estimate: np.ndarray, replicates: list[Replicate], level: float) -> Self:
