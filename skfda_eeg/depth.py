@@ -70,7 +70,7 @@ class DepthEnvelope(OutlierMixin, TransformerMixin, Estimator):
         The edges of the envelope.
     offset_ : float
         The depth below which a curve is flagged: the ``alpha`` quantile of ``held_out_depth_``.
-        For ``"extreme"`` it is at least 0.029, so that gross faults are flagged however many.
+        For ``"extreme"`` it is at least 0.018, so that gross faults are flagged however many.
     curves_ : ndarray of shape (n_samples, ...)
         A copy of the training curves, among which new ones are ranked.
     axes_ : mapping

@@ -77,8 +77,9 @@ def test_training_curves_keep_their_held_out_depth(study):
 
 
 def test_a_share_alpha_of_clean_new_curves_is_flagged():
-    samples = (spectra(59, seed).values[..., ::2] for seed in range(40))
+    samples = (spectra(59, seed).values[..., ::2] for seed in range(60))
     flagged = [screen(0.1).fit(X[:19]).predict(X[19:]) == -1 for X in samples]
+    # A little fewer: the limit comes from curves that were judged by one curve less.
     assert np.mean(flagged) == pytest.approx(0.1, abs=0.03)
 
 

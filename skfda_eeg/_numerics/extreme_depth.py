@@ -19,12 +19,12 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 # A score beyond this is outlying, however many of the training curves have one.
-FENCE = 3.5
+FENCE = 4.0
 _MAD_TO_SD = 1.4826
 # Robust standard deviations from the median within which a value counts, in steps 1 and 2.
 _USUAL_VALUES, _USUAL_EXTREMES = 4.0, 3.0
 # The weight that a place's variance gives to the mean variance of all places. Values need it only
-# where they hardly vary; the size of bumps varies erratically from place to place.
+# where they hardly vary. The other views are skewed on the flanks of a peak that few curves reach.
 _LIGHT_POOLING, _EVEN_POOLING = 0.02, 0.5
 # Standard deviations, in points, of the two Gaussian smooths whose difference is a view.
 _BUMPS = {"spike": (0, 1), "peak": (2, 8), "wave": (8, 32)}
@@ -163,7 +163,7 @@ def _views(residuals: np.ndarray) -> Iterator[View]:
     if n_rows > 1:
         yield View("contrast", _smooth(residuals - shared, _CONTRAST_WIDTH), _EVEN_POOLING)
     if n_points > 2:
-        yield View("shape", shared - _observed_mean(shared, axis=2)[..., None], _LIGHT_POOLING)
+        yield View("shape", shared - _observed_mean(shared, axis=2)[..., None], _EVEN_POOLING)
     for name, (fine, coarse) in _BUMPS.items():
         if n_points >= 3 * coarse:
             bumps = _smooth(residuals, fine) - _smooth(residuals, coarse)

@@ -57,7 +57,7 @@ def plot_depth_envelope(
     edges = [model.envelope(level=level) for level in levels]
     fitted = model.results()
     units = fitted["median"].attrs.get("units")
-    quantity = f"Value ({units})" if units else "Value"
+    quantity = f"Value, in {units}" if units else "Value"
     if fitted.attrs["depth"] == "band":
         outliers = model.curves_[~model.central_]
         return draw_envelopes(ax, axes, at, levels, edges, model.median_, quantity, outliers)
@@ -68,25 +68,38 @@ def plot_depth_envelope(
     names, curves = far[far.dims[0]].values, model.curves_[flagged]
     excess = far.values.reshape(len(flagged), *model.median_.shape)
     if at is None and len(axes) == 2 and len(flagged):
-        rows = list(dict.fromkeys(excess.max(axis=2).argmax(axis=1)))
-        at = list(axes[0].ticks[rows[:_MOST_PANELS]])
+        worst_rows = map(_clearest, excess, curves - model.median_)
+        at = list(axes[0].ticks[list(dict.fromkeys(worst_rows))[:_MOST_PANELS]])
     figure = draw_envelopes(ax, axes, at, levels, edges, model.median_, quantity, curves)
     drawn = figure.axes if ax is None else np.ravel(ax)
-    shown = [row for row, _ in panel_slices(axes, at)]
+    shown, grid = [row for row, _ in panel_slices(axes, at)], axes[-1].grid
     for name, curve, size in zip(names, curves, excess, strict=True):
-        # One name a curve. Panels tie for a deviation that channels share, and the last gets it.
-        worst = max((size[row].max(), number) for number, row in enumerate(shown))[1]
-        for number, (panel, row) in enumerate(zip(drawn, shown, strict=True)):
-            _mark(panel, axes[-1].grid, curve[row], size[row], str(name) if number == worst else "")
+        values, sizes, median = (
+            np.array([each[row] for row in shown]) for each in (curve, size, model.median_)
+        )  # (panel, point)
+        sizes[np.isnan(values)] = 0
+        for panel, row, beyond in zip(drawn, values, sizes > 1, strict=True):
+            panel.plot(grid[beyond], row[beyond], "o", color=colour(1), markersize=3)
+        if sizes.max() > 1:
+            best = _clearest(sizes, values - median)
+            _name(drawn[best], str(name), grid, values[best], int(sizes[best].argmax()))
     return figure
 
 
-def _mark(panel: Any, grid: np.ndarray, curve: np.ndarray, excess: np.ndarray, name: str) -> None:
-    """Dot the points of a curve that pass the limit, and name it at the worst."""
-    beyond = (excess > 1) & ~np.isnan(curve)
-    panel.plot(grid[beyond], curve[beyond], "o", color=colour(1), markersize=3)
-    if name and beyond.any():
-        worst = np.argmax(excess * beyond)
-        side = "left" if 2 * worst < len(grid) else "right"
-        place = grid[worst], curve[worst]
-        panel.annotate(name, place, (0, 5), textcoords="offset points", ha=side, size="x-small")
+def _clearest(excess: np.ndarray, deviation: np.ndarray) -> int:
+    """The row of (row, point) that is most outlying; of rows that share that, the farthest out."""
+    distance = np.nan_to_num(np.abs(deviation))
+    return int(np.where(excess == excess.max(), distance, -1).max(axis=1).argmax())
+
+
+def _name(panel: Any, name: str, grid: np.ndarray, curve: np.ndarray, point: int) -> None:
+    """Point to a curve, from a line above the panel's last name so that none overlap."""
+    panel.annotate(
+        name,
+        (grid[point], curve[point]),
+        (0, 10 + 10 * len(panel.texts)),
+        textcoords="offset points",
+        ha="left" if 2 * point < len(grid) else "right",
+        size="x-small",
+        arrowprops={"arrowstyle": "-", "linewidth": 0.5, "color": "0.4", "shrinkA": 0},
+    )
