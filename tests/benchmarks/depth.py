@@ -1,6 +1,7 @@
-"""Modified band depth beside the sort that it rests on, and beside scikit-fda."""
+"""Band depth beside the sort that it rests on and beside scikit-fda, and extreme depth."""
 
 import numpy as np
+import xarray as xr
 
 from skfda_eeg import DepthEnvelope
 from tests.benchmarks import Job
@@ -13,6 +14,12 @@ def curves(subjects=1, points=1):
 def ours(subjects=1, points=1):
     X = curves(subjects, points)
     return lambda: DepthEnvelope().fit(X)
+
+
+def screen(subjects=1, channels=1, points=1):
+    values = np.random.default_rng(0).normal(size=(100 * subjects, 64 * channels, 100 * points))
+    X = xr.DataArray(values, dims=("subject", "channel", "freq"))
+    return lambda: DepthEnvelope(depth="extreme").fit(X)
 
 
 def one_sort():
@@ -36,5 +43,6 @@ JOBS = [
         ours,
         peers={"one argsort": one_sort, "scikit-fda": scikit_fda},
         scales=("subjects", "points"),
-    )
+    ),
+    Job("Extreme depth, 100 × 64 × 100", screen, scales=("subjects", "channels", "points")),
 ]

@@ -18,9 +18,9 @@ RATE = 500
 ALL_SCALES = ("subjects", "channels", "points")
 
 
-def long_file(channels=1, points=1):
+def long_file():
     """64 channels for 10 minutes, in volts."""
-    return np.random.default_rng(0).normal(scale=2e-5, size=(64 * channels, 600 * RATE * points))
+    return np.random.default_rng(0).normal(scale=2e-5, size=(64, 600 * RATE))
 
 
 def as_raw(values):
@@ -61,8 +61,8 @@ def files_to_spectra_by_mne():
     ]
 
 
-def welch(**scales):
-    X = long_file(**scales)[None]
+def welch():
+    X = long_file()[None]
     return lambda: WelchPSD(RATE, 1, 30).fit_transform(X)
 
 
@@ -72,8 +72,8 @@ def welch_by_mne():
     return lambda: raw.compute_psd(fmin=1, fmax=30, **options)
 
 
-def band_filter(**scales):
-    X = long_file(**scales)[None]
+def band_filter():
+    X = long_file()[None]
     return lambda: BandFilter(1, 30, RATE).fit_transform(X)
 
 
@@ -84,14 +84,24 @@ def band_filter_by_mne():
     )
 
 
-def principal_band_power(**scales):
-    X = long_file(**scales)[None]
+def principal_band_power():
+    X = long_file()[None]
     regions = dict(enumerate(np.arange(X.shape[1]).reshape(8, -1)))
     return lambda: SpectralPCA(regions, RATE, band=(8, 13)).fit_transform(X)
 
 
-def principal_spectra(subjects=1, channels=1, points=1):
-    X = np.random.default_rng(0).normal(size=(4 * subjects, 20 * channels, 15000 * points))
+def minutes(subjects=1, channels=1, points=1):
+    """Eight recordings of 20 channels for a minute, at 250 Hz."""
+    return np.random.default_rng(0).normal(size=(8 * subjects, 20 * channels, 15000 * points))
+
+
+def of_minutes(step, **scales):
+    X = minutes(**scales)
+    return lambda: step.fit_transform(X)
+
+
+def principal_spectra(**scales):
+    X = minutes(**scales)
     regions = {start: range(start, start + 5) for start in range(0, X.shape[1], 5)}
     return lambda: SpectralPCA(regions, sfreq=250, fmax=50).fit_transform(X)
 
@@ -118,14 +128,14 @@ def morlet_by_pywavelets(shape, decim):
     return lambda: [np.abs(transform(x, method="fft")[0][..., ::decim]) ** 2 for x in X]
 
 
-def morlet_job(shape, decim, scales=()):
+def morlet_job(shape, decim, scales=(), pywavelets=False):
+    peers = {"MNE, two jobs": partial(morlet_by_mne, shape, decim)}
+    if pywavelets:  # it cannot decimate, so one time serves for any decim
+        peers["PyWavelets"] = partial(morlet_by_pywavelets, shape, decim)
     return Job(
         f"Morlet power, {shape[0] * shape[1]:,} × {shape[2]:,}, 28 frequencies, decim={decim}",
         partial(morlet, shape, decim),
-        peers={
-            "MNE, two jobs": partial(morlet_by_mne, shape, decim),
-            "PyWavelets": partial(morlet_by_pywavelets, shape, decim),
-        },
+        peers=peers,
         scales=scales,
     )
 
@@ -143,22 +153,26 @@ JOBS = [
         "Welch spectra of a long file in memory",
         welch,
         peers={"MNE's compute_psd": welch_by_mne},
-        scales=("channels", "points"),
     ),
     Job(
         "BandFilter on a long file",
         band_filter,
         peers={"MNE's IIR filter": band_filter_by_mne},
-        scales=("channels", "points"),
     ),
     Job(
         "Spectral PCA of a long file, 8–13 Hz, 8 regions",
         principal_band_power,
         peers={"MNE's compute_psd": welch_by_mne},
-        scales=("channels", "points"),
     ),
-    Job("Spectral PCA, 4 × 20 channels × 60 s, regions of 5", principal_spectra, scales=ALL_SCALES),
+    *(
+        Job(f"{name}, 8 × 20 channels × 60 s", partial(of_minutes, step), scales=ALL_SCALES)
+        for name, step in [
+            ("Welch spectra", WelchPSD(250, 1, 30)),
+            ("BandFilter", BandFilter(1, 30, 250)),
+        ]
+    ),
+    Job("Spectral PCA, 8 × 20 channels × 60 s, regions of 5", principal_spectra, scales=ALL_SCALES),
     morlet_job((250, 24, 250), 4, scales=("subjects", "points")),
-    morlet_job((250, 24, 250), 1),
+    morlet_job((250, 24, 250), 1, pywavelets=True),
     morlet_job((2, 20, 30_000), 1),
 ]
