@@ -1,6 +1,7 @@
 """The hybrid models on their papers' designs. Each fit covers both groups and all subjects."""
 
 import numpy as np
+from scipy.fft import dct
 
 from skfda_eeg import HybridPCA, MultilevelHybridPCA
 from skfda_eeg.datasets import make_hybrid, make_multilevel_hybrid
@@ -29,6 +30,17 @@ def multilevel(subjects=1, channels=1, points=1):
     return lambda: MultilevelHybridPCA(by_group=True).fit(X, y)
 
 
+def three_visits(subjects=1, channels=1, points=1):
+    """Like real log spectra: of full rank, and with the same components at both levels."""
+    rng, shape = np.random.default_rng(0), (61 * channels, 117 * points)
+    maps, waves = (dct(np.eye(size), norm="ortho", axis=0) for size in shape)
+    spread = np.outer(*(np.arange(1, size + 1) ** -1.0 for size in shape))
+    scores = rng.normal(size=(60 * subjects, 1, *shape))
+    scores = scores + 0.5 * rng.normal(size=(60 * subjects, 3, *shape))
+    X = maps.T @ (spread * scores) @ waves
+    return lambda: MultilevelHybridPCA().fit(X)
+
+
 def testing(method):
     def prepare(subjects=1, channels=1, points=1):
         X, y = design(make_hybrid, 15, subjects, channels, points)
@@ -50,6 +62,7 @@ JOBS = [
         baseline=Baseline("R", 8.4),
         scales=SCALES,
     ),
+    Job("Default multilevel hybrid PCA, 60 × 3 × 61 × 117", three_visits, scales=SCALES),
     Job(
         "Group test, 999 resamples of 9 regions",
         testing("studentised"),

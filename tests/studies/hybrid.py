@@ -2,7 +2,7 @@
 
     python -m tests.studies.hybrid [STUDY ...] [--runs N]
 
-The tests of means and of separability have their own studies, in ``hybrid_tests``.
+The tests of means have their own studies, in ``hybrid_tests``.
 """
 
 import argparse
@@ -12,7 +12,7 @@ import pandas as pd
 
 from skfda_eeg import HybridPCA, MultilevelHybridPCA
 from skfda_eeg.datasets import make_hybrid, make_multilevel_hybrid
-from skfda_eeg.inference import icc_interval
+from skfda_eeg.inference import icc_interval, separability_test
 
 MARGINS = ("channel", "curve", "trial")
 AXIS_OF = {"channel": 1, "trial": 2, "curve": 3}
@@ -180,6 +180,35 @@ def coverage(runs=400):
         print(f"{name}: covers {covered:.1%}, length {np.mean(high - low):.3f}", flush=True)
 
 
+def separability(runs=200):
+    """Rejections of weak separability, on grids of 12 points, with 39 resamples."""
+
+    def hybrid(rng, size=15, freedom=None, short=False, coupling=0.0):
+        X, _, truth = make_hybrid(size, effect=0, n_trials=12, n_points=12, random_state=rng)
+        X, (channel, trial, curve) = X.values[:size] - truth.mean, truth.marginals.values()
+        if freedom:
+            X *= np.sqrt(freedom / rng.chisquare(freedom, (size, 1, 1, 1)))
+        if short:
+            X[size // 3 :, :, 4:] = np.nan
+        pattern = (channel[:2].T @ curve[:2])[:, None] * trial[0][:, None]
+        return HybridPCA(), X + coupling * rng.normal(size=(size, 1, 1, 1)) * pattern
+
+    def two_levels(rng, size):
+        return MultilevelHybridPCA(), one_group(size, rng, n_points=12, missing=0.2)[0].values
+
+    designs = {
+        "True, 15 subjects": hybrid,
+        "True, 50 with heavy tails (t, 5)": lambda rng: hybrid(rng, 50, freedom=5),
+        "True, 50 of whom most lack two thirds of trials": lambda rng: hybrid(rng, 50, short=True),
+        "True, multilevel, 50 with 20% of repeats missed": lambda rng: two_levels(rng, 50),
+        "False, 50 with one score added to two products": lambda rng: hybrid(rng, 50, coupling=0.3),
+    }
+    for index, (name, make) in enumerate(designs.items()):
+        rngs = (np.random.default_rng([index, run]) for run in range(runs))
+        results = [separability_test(*make(rng), None, 39, random_state=rng) for rng in rngs]
+        print(f"{name}: {np.mean([each.p_value <= 0.05 for each in results]):.3f}", flush=True)
+
+
 def main(studies, description):
     by_name = {study.__name__: study for study in studies}
     parser = argparse.ArgumentParser(description=description)
@@ -192,4 +221,4 @@ def main(studies, description):
 
 
 if __name__ == "__main__":
-    main([tables, multilevel, coverage], __doc__)
+    main([tables, multilevel, coverage, separability], __doc__)
