@@ -1,9 +1,10 @@
 """Hybrid principal components analysis."""
 
-from typing import Any
+from typing import Any, Self
 
 from .._data import Layout
 from .._numerics.hybrid.marginals import MARGINS
+from .._numerics.threads import single_thread
 from ._hybrid_base import HybridModel
 from ._hybrid_fit import Cohort
 
@@ -38,7 +39,7 @@ class HybridPCA(HybridModel):
     n_basis, n_trial_basis : int, optional
         Splines along the curve and the trials, for means and covariances. By default two for
         every three points, from 10 to 35; the covariance along the curve gets up to 140 if it has
-        finer detail.
+        finer detail, and none if it is short and its roughness is not white noise.
     grid, trial_grid : array-like, optional
         Positions along the curve and the trials, where ``X`` has no coordinates. By default
         evenly spaced on [0, 1].
@@ -61,8 +62,8 @@ class HybridPCA(HybridModel):
         Under ``"channel"``, ``"trial"`` and ``"curve"``: ``components`` (count, length), which are
         :math:`v`, :math:`\psi` and :math:`\phi`, and their marginal ``variances``.
     marginal_variance_ratio_ : dict of ndarray
-        Each of those components' share of its marginal covariance. Along the trials that includes
-        ``trial_to_trial_variance_``, which has no components.
+        Each of those components' share of the variance that is not white noise. That includes
+        what is too rough for the splines, such as ``trial_to_trial_variance_``.
     component_index_ : ndarray of shape (n_components, n_margins)
         The marginal components behind each column of scores, in the order of ``marginals_``.
     explained_variance_ : ndarray of shape (n_components,)
@@ -74,7 +75,7 @@ class HybridPCA(HybridModel):
     noise_variance_ : float
         The variance at each point that the kept products leave unexplained.
     white_noise_variance_ : float
-        The part of it that is independent from point to point, and from trial to trial.
+        The part of it that is independent between points, trials and channels.
     trial_to_trial_variance_ : float
         The variance at each point that is independent between trials, but is not white noise.
         Zero with fewer than five trials, which are not smoothed.
@@ -98,7 +99,7 @@ class HybridPCA(HybridModel):
 
     References
     ----------
-    Scheffler, A. W. (2019). PhD thesis, UCLA, chapter 3.
+    [Scheffler2019]_, chapter 3.
 
     Examples
     --------
@@ -137,9 +138,34 @@ class HybridPCA(HybridModel):
         self.method = method
         self.scoring = scoring
 
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Estimate the mean, the marginal components and the variances of their products.
+
+        Parameters
+        ----------
+        X : array-like or DataArray of shape (subject, ...)
+            With the axes that the class describes; NaN where not observed. It may be lazy.
+        y : array-like of shape (subject,) or str, optional
+            The groups, or the name of their coordinate; used only with ``by_group=True``.
+
+        Returns
+        -------
+        self
+        """
+        cohorts = self._read_cohorts(X, y)  # the whole sample and each group
+        with single_thread():
+            # 1. The overall mean μ and the channels' shifts η, by penalised splines.
+            cohorts.estimate_means()
+            # 2. The covariance along each axis, less white noise on its diagonal.
+            # 3. Their leading eigenvectors v and eigenfunctions ψ and φ.
+            cohorts.estimate_components(self.n_components)
+            # 4. The variance of each product's score ξ, and σ², by maximum likelihood.
+            cohorts.estimate_variances(self.product_variance)
+        return self._store_cohorts(cohorts)
+
     def _store_own(self, cohort: Cohort) -> None:
         level = self.levels_["between"]
-        self.trial_to_trial_variance_ = cohort.marginals.trial_noise
+        self.trial_to_trial_variance_ = cohort.marginals.rough["trial"]
         self.marginals_ = level.marginals
         self.marginal_variance_ratio_ = level.marginal_variance_ratio
         self.component_index_ = level.component_index

@@ -1,4 +1,4 @@
-"""What the two hybrid estimators share: their parameters, fit and uses of the fitted model."""
+"""What the two hybrid estimators share: their parameters, results and uses of the fitted model."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -12,20 +12,21 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._base import ScoreTransformer
 from .._checks import check_choice, check_count, check_flag, check_n_components, check_number
-from .._data import Axes, Data, Layout, encode_groups, read_input, read_scores, take_census
+from .._data import Axes, Data, Layout, read_input, read_scores
 from .._data.margins import cell_shape, margin_grids
 from .._numerics.covariance import MIN_SMOOTHED_POINTS
 from .._numerics.hybrid.lost_channels import ChannelPredictor
 from .._numerics.hybrid.marginals import MARGINS
 from .._numerics.hybrid.product_model import ProductModel
 from .._numerics.hybrid.products import ProductBasis
-from .._numerics.threads import single_thread
-from ._hybrid_fit import Cohort, ProductLevel, check_size, one_pass
+from ._hybrid_cohorts import Cohorts
+from ._hybrid_fit import Cohort, ProductLevel
 from ._hybrid_results import hybrid_results
 from ._hybrid_slices import compare_slices
 
 # In `score`, a product must hold this many times the variance of an average direction.
 _PRICE = 2.0
+_NOTICEABLE_NOISE = 0.05  # as a share of the variance
 
 
 class HybridModel(ScoreTransformer, ABC):
@@ -51,54 +52,23 @@ class HybridModel(ScoreTransformer, ABC):
         tags.target_tags.required = bool(self.by_group)
         return tags
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Estimate the mean, the marginal components and the variances of their products.
-
-        Parameters
-        ----------
-        X : array-like or DataArray of shape (subject, ...)
-            With the axes that the class describes; NaN where not observed. It may be lazy.
-        y : array-like of shape (subject,), optional
-            The groups, used only with ``by_group=True``.
-
-        Returns
-        -------
-        self
-        """
+    def _read_cohorts(self, X: Any, y: Any) -> Cohorts:
         self.check_parameters()
         data = self._read_training(X, self.layout, min_subjects=2)
         grids = margin_grids(data.axes, self.n_basis, self.n_trial_basis)
-        everyone = Cohort("X", np.ones(data.n_subjects, bool), data.axes, grids, self.method)
-        groups, codes = {}, None
+        cohorts = Cohorts(data, grids, self.method)
         if self.by_group:
-            labels, codes = encode_groups(y, data.rows, min_size=2)
-            groups = {
-                label: Cohort(f"group {label!r}", codes == code, data.axes, grids, self.method)
-                for code, label in enumerate(labels.tolist())
-            }
-        cohorts = [everyone, *groups.values()]
+            cohorts.add_groups(y)
+        return cohorts
 
-        with single_thread():
-            # 1. The mean and its shifts.
-            census = take_census(data, codes)
-            everyone.estimate_mean(census.pooled())
-            for code, group in enumerate(groups.values()):
-                group.estimate_mean(census.of_group(code))
-            # 2 and 3. The marginal covariances and their components.
-            for cohort, sums, by_subject in one_pass(data, cohorts, Cohort.marginal_sums):
-                cohort.estimate_components(sums, by_subject, self.n_components)
-            check_size(cohorts)
-            # 4. The variances of the components' products.
-            for cohort, pairs, statistics in one_pass(data, cohorts, Cohort.projections):
-                cohort.estimate_variances(pairs, statistics, self.product_variance)
-
+    def _store_cohorts(self, cohorts: Cohorts) -> Self:
         self.__dict__.pop("groups_", None)
-        self._store(everyone, everyone.mean.mean(axis=(0, 1)))
-        if groups:
-            overall = np.mean([group.mean for group in groups.values()], axis=(0, 1, 2))
+        self._store(cohorts.everyone, cohorts.everyone.mean.mean(axis=(0, 1)))
+        if cohorts.groups:
+            overall = np.mean([group.mean for group in cohorts.groups.values()], axis=(0, 1, 2))
             self.groups_ = {
                 label: copy(self).set_params(by_group=False)._store(group, overall)
-                for label, group in groups.items()
+                for label, group in cohorts.groups.items()
             }
         return self
 
@@ -254,7 +224,8 @@ class HybridModel(ScoreTransformer, ABC):
             ``freq_variance`` and ``freq_variance_ratio``. For the products: ``variance``,
             ``variance_ratio``, and ``freq_index``, the component that each multiplies. All of
             these share the dimension ``component``, and are NaN beyond their own count. With two
-            levels their names start with ``between_`` or ``within_``, and ``icc`` is added.
+            levels their names start with ``between_`` or ``within_``, and ``icc`` and
+            ``group_icc`` are added. Each of ``groups_`` has its own ``results``.
         """
         check_is_fitted(self, "levels_")
         return hybrid_results(self, self._data_units)
@@ -309,4 +280,8 @@ class HybridModel(ScoreTransformer, ABC):
             reasons.append("it takes variation from trial to trial for white noise")
         if axes["channel"].size > 1:
             reasons.append("reconstruct predicts a lost channel poorly")
+        volume = np.prod([axis.weights.sum() for axis in axes.present])
+        signal = self.explained_variance_.sum() / volume
+        if self.white_noise_variance_ > _NOTICEABLE_NOISE * (signal + self.noise_variance_):
+            reasons.append("what it calls white noise may be detail that its splines miss")
         return "; ".join(reasons) + "." if reasons else None

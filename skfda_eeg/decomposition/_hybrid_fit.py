@@ -1,19 +1,14 @@
-"""The steps of both hybrid models' algorithm, for one set of subjects.
+"""The steps of both hybrid models' algorithm, for one set of subjects."""
 
-The whole sample is one such cohort, and each group is another. They share every pass over the
-data, so that groups cost no further reading of lazy input.
-"""
-
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from math import prod
 from typing import Any
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._data import Axes, Census, Data, check_memory
+from .._data import Axes, Census
 from .._data.margins import cell_shape
 from .._messages import warn
 from .._numerics.channel_regression import channel_covariance, channel_products
@@ -21,11 +16,11 @@ from .._numerics.covariance import Products
 from .._numerics.eigen import Basis
 from .._numerics.hybrid.level_moments import PairSums, pair_sums
 from .._numerics.hybrid.lost_channels import ChannelPredictor
+from .._numerics.hybrid.marginal_components import marginal_bases
 from .._numerics.hybrid.marginals import (
     MARGINS,
     MarginGrid,
     cell_weights,
-    marginal_bases,
     marginal_products,
     smooth_mean,
 )
@@ -35,6 +30,7 @@ from .._numerics.hybrid.products import ProductBasis, product_statistics
 from .._numerics.hybrid.reliability import moment_icc, repeat_moments
 from .._numerics.variance_components import Statistics, join_statistics
 
+_ROUNDING = 1e-14  # differences below this share of the values are rounding errors
 _WORKING_MATRICES = 12  # product × product arrays that one update of the variances holds
 
 
@@ -89,8 +85,11 @@ class Cohort:
 
     def estimate_mean(self, census: Census) -> None:
         """Step 1: the mean with its shifts, and the variance of a point about it."""
-        count, mean, scatter = (a.reshape(cell_shape(self.axes)) for a in vars(census).values())
-        if scatter.sum() <= 1e-28 * np.nansum(count * mean**2):
+        shape = cell_shape(self.axes)
+        count, mean, scatter = (
+            a.reshape(shape) for a in (census.count, census.mean, census.scatter)
+        )
+        if scatter.sum() <= _ROUNDING**2 * np.nansum(count * mean**2):
             raise ValueError(
                 f"The subjects in {self.name} do not differ at any point that two of them share, "
                 "so there is no variation to decompose."
@@ -128,16 +127,18 @@ class Cohort:
         self.moment_icc = float(moment_icc(sums.paired[None], found.white_noise)[0].clip(0, 1))
         self.n_products = sum(map(len, self.bases))
         self.n_bytes = 8 * (2 * sums.n_with_gaps + _WORKING_MATRICES) * self.n_products**2
+        self.channels = self._channel_predictor(sums, by_subject)
 
-        self.channels = None
+    def _channel_predictor(self, sums: _Sums, by_subject: list[Any]) -> ChannelPredictor | None:
         own, *pairs = sums.marginal[MARGINS.index("channel")]
-        if own and by_subject[0] is not None:
-            unit = own.variance.mean() or 1.0
-            self.channels = ChannelPredictor.of(
-                channel_covariance(np.concatenate(by_subject)),
-                found.channel_noise / unit,
-                pairs[0].covariance / unit if pairs and pairs[0] else None,
-            )
+        if own is None or by_subject[0] is None:
+            return None
+        unit = own.variance.mean() or 1.0
+        return ChannelPredictor.of(
+            channel_covariance(np.concatenate(by_subject)),
+            self.marginals.channel_noise / unit,
+            pairs[0].covariance / unit if pairs and pairs[0] else None,
+        )
 
     def projections(self, residuals: np.ndarray) -> tuple[list[PairSums] | None, Statistics]:
         """What step 4 needs of a block."""
@@ -157,9 +158,8 @@ class Cohort:
             two = TwoLevels(
                 statistics, self.bases, pairs, white_noise, self.point_variance, self.weights.sum()
             )
-            self.products = (two.by_moments if self.method == "moments" else two.by_either)(
-                fraction
-            )
+            estimate = two.by_moments if self.method == "moments" else two.by_either
+            self.products = estimate(fraction)
         if not self.products.converged:
             warn(
                 "The variances of the products did not converge. Lower n_components.",
@@ -177,7 +177,7 @@ class Cohort:
             if prod(spectrum.components.shape) == 1:  # the one position holds the level's variance
                 spectrum = Basis(spectrum.components, variances.sum(keepdims=True))
             marginals[role] = spectrum.leading(len(basis.margins[MARGINS.index(role)]))
-            rough = self.marginals.trial_noise * volume if role == "trial" else 0.0
+            rough = self.marginals.rough[role] * volume if depth == self.n_levels - 1 else 0.0
             ratios[role] = marginals[role].variances / (spectrum.variances.sum() + rough or 1.0)
 
         signal = (self.point_variance - self.marginals.white_noise) * volume
@@ -192,37 +192,3 @@ class Cohort:
             variances[order] / total,
             None if others is None else split_levels(others, self.bases)[depth][order],
         )
-
-
-def check_size(cohorts: Sequence[Cohort]) -> None:
-    """Refuse models whose Gram matrices would not fit in memory."""
-    check_memory(
-        sum(cohort.n_bytes for cohort in cohorts),
-        f"A model of {max(cohort.n_products for cohort in cohorts):,} products of marginal "
-        "components",
-        "Lower n_components.",
-    )
-
-
-def one_pass(
-    data: Data, cohorts: Sequence[Cohort], step: Callable[..., tuple[Any, Any]]
-) -> Iterator[tuple[Cohort, Any, list[Any]]]:
-    """Call ``step(cohort, residuals)`` on every block, for each cohort that has subjects in it.
-
-    Yield each cohort with the sum of its first results, and a list of its second ones.
-    """
-    members = np.column_stack([cohort.members for cohort in cohorts])
-    totals, blocks = data.sum_and_stack(partial(_on_block, cohorts, step), members)
-    for at, cohort in enumerate(cohorts):
-        yield cohort, totals[at], [parts[at] for parts in blocks if at in parts]
-
-
-def _on_block(
-    cohorts: Sequence[Cohort], step: Callable[..., Any], block: np.ndarray, members: np.ndarray
-) -> tuple[list[Any], np.ndarray]:
-    totals, parts = [None] * len(cohorts), {}
-    for at in np.flatnonzero(members.any(axis=0)).tolist():
-        mean = cohorts[at].mean
-        residuals = block[members[:, at]].reshape(-1, *mean.shape) - mean
-        totals[at], parts[at] = step(cohorts[at], residuals)
-    return totals, np.array([parts])

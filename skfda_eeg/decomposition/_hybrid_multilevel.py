@@ -1,13 +1,14 @@
 """Multilevel hybrid principal components analysis."""
 
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
 from .._checks import check_choice
 from .._data import Layout
+from .._numerics.threads import single_thread
 from ._hybrid_base import HybridModel
 from ._hybrid_fit import Cohort
 
@@ -47,7 +48,8 @@ class MultilevelHybridPCA(HybridModel):
         Also fit each group in ``y``.
     n_basis : int, optional
         Splines along the curve. By default two for every three points, from 10 to 35; the
-        covariances get up to 140 if they have finer detail.
+        covariances get up to 140 if they have finer detail, and none if the curve is short and its
+        roughness is not white noise.
     grid : array-like, optional
         Positions along the curve, where ``X`` has no coordinate. By default evenly spaced
         on [0, 1].
@@ -93,7 +95,7 @@ class MultilevelHybridPCA(HybridModel):
     noise_variance_ : float
         The variance at each point that the kept products leave unexplained.
     white_noise_variance_ : float
-        The part of it that is independent from point to point along the curve.
+        The part of it that is independent between points, channels and repeats.
     log_likelihood_path_ : ndarray
         The log-likelihood at the start and after each update of the variances; a single value
         if they are from moments.
@@ -109,11 +111,11 @@ class MultilevelHybridPCA(HybridModel):
     HybridPCA : For one recording of each subject.
     skfda_eeg.inference.repeat_test : Where conditions or visits differ.
     skfda_eeg.inference.icc_interval : The uncertainty of the intraclass correlation.
+    skfda_eeg.inference.icc_test : Whether groups differ in that correlation.
 
     References
     ----------
-    Campos, E., and colleagues. Multilevel hybrid principal components analysis for
-    region-referenced multilevel functional EEG data. Slides, UCLA.
+    [Campos]_
 
     Examples
     --------
@@ -148,6 +150,31 @@ class MultilevelHybridPCA(HybridModel):
         self.grid = grid
         self.method = method
         self.scoring = scoring
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Estimate the mean, the marginal components and the variances of their products.
+
+        Parameters
+        ----------
+        X : array-like or DataArray of shape (subject, ...)
+            With the axes that the class describes; NaN where not observed. It may be lazy.
+        y : array-like of shape (subject,) or str, optional
+            The groups, or the name of their coordinate; used only with ``by_group=True``.
+
+        Returns
+        -------
+        self
+        """
+        cohorts = self._read_cohorts(X, y)  # the whole sample and each group
+        with single_thread():
+            # 1. The overall mean μ and the shifts η of each repeat and channel.
+            cohorts.estimate_means()
+            # 2. Along each axis, the covariance of different repeats is between subjects, and
+            #    the rest, less white noise, is within. 3. Their leading components v and φ.
+            cohorts.estimate_components(self.n_components)
+            # 4. The variances of the scores ζ and ξ, from moments or by maximum likelihood.
+            cohorts.estimate_variances(self.product_variance)
+        return self._store_cohorts(cohorts)
 
     def _store_own(self, cohort: Cohort) -> None:
         self.between_, self.within_ = self.levels_["between"], self.levels_.get("within")

@@ -38,6 +38,8 @@ def hybrid_results(model: Any, units: str | None) -> xr.Dataset:
     variables |= {key: values.reindex(component=longest) for key, values in by_component.items()}
     if has_levels:
         variables |= {"icc": labelled(model.icc_), "moment_icc": labelled(model.moment_icc_)}
+    if has_levels and hasattr(model, "groups_"):
+        variables["group_icc"] = labelled([group.icc_ for group in model.groups_.values()], labels)
     return results_dataset(
         model, variables, variance_method=getattr(model, "variance_method_", None)
     )

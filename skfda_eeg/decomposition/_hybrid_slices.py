@@ -12,7 +12,8 @@ from .._data import Axes, Axis, Data, pick_channels
 from .._data.margins import cell_shape, margin_grids
 from .._data.results import labelled
 from .._numerics.eigen import Basis
-from .._numerics.hybrid.marginals import MARGINS, MarginGrid, marginal_bases, marginal_products
+from .._numerics.hybrid.marginal_components import marginal_bases
+from .._numerics.hybrid.marginals import MARGINS, MarginGrid, marginal_products
 
 _SLICES = 4
 

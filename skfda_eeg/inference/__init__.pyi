@@ -5,6 +5,7 @@ from ._envelopes import AreaRatios as AreaRatios
 from ._envelopes import area_ratios as area_ratios
 from ._envelopes import covariance_depth as covariance_depth
 from ._envelopes import posterior_envelope as posterior_envelope
+from ._icc import ICCInterval as ICCInterval
 from ._icc import icc_interval as icc_interval
 from ._icc_test import ICCTestResult as ICCTestResult
 from ._icc_test import icc_test as icc_test

@@ -1,7 +1,7 @@
 """A confidence interval for the functional intraclass correlation."""
 
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from sklearn.base import clone
@@ -15,10 +15,38 @@ from .._steps import find_template
 from ..decomposition import MultilevelHybridPCA
 from ._groups import for_each_group
 
-__all__ = ["icc_interval"]
+__all__ = ["ICCInterval", "icc_interval"]
 
 _FEWEST_PAIRED = 5
 _BATCH = 100
+
+
+class ICCInterval(tuple[Any, Any]):
+    """What :func:`icc_interval` returns: a pair ``(low, high)`` that also says what it is.
+
+    Attributes
+    ----------
+    low, high : float, or ndarray of shape (trial,)
+    estimate : float, or ndarray of shape (trial,)
+        The model's ``icc_`` or ``icc_by_trial_``.
+    level : float
+    kind : str
+        ``"pointwise"``: limits by trial hold for each trial alone.
+    """
+
+    low: Any
+    high: Any
+    estimate: Any
+    level: float
+    kind = "pointwise"
+
+    def __new__(cls, low: Any, high: Any, estimate: Any, level: float) -> Self:
+        self = super().__new__(cls, (low, high))
+        self.low, self.high, self.estimate, self.level = low, high, estimate, level
+        return self
+
+    def __getnewargs__(self) -> tuple[Any, ...]:
+        return self.low, self.high, self.estimate, self.level
 
 
 def icc_interval(
@@ -59,7 +87,8 @@ def icc_interval(
         Where each one is a fit, 200 may have to do.
     refit : bool, default=False
         Fit a ``MultilevelHybridPCA`` again to each resample too. If it has ``method="paper"``
-        the limits are then its authors' percentiles, which cover too little on real EEG.
+        the limits are then its authors' percentiles, which share the bias of that method's ``icc_``
+        on real EEG.
     n_jobs : int, optional
         Workers for the resamples. The result does not depend on it.
     random_state : int or numpy.random.Generator, optional
@@ -68,8 +97,9 @@ def icc_interval(
 
     Returns
     -------
-    low, high : float, or ndarray of shape (trial,)
-        Given ``y``, a dict of such pairs by group.
+    ICCInterval
+        The pair ``(low, high)``, with its ``estimate`` and ``level``. Given ``y``, a dict of them
+        by group.
 
     See Also
     --------
@@ -96,7 +126,7 @@ def icc_interval(
         raise ValueError("by_trial=True needs a MultiDimFPCA; this model has no trial axis.")
     tails = np.array([1 - level, 1 + level]) / 2
 
-    def interval(X: Any, seed: RandomState) -> tuple[Any, Any]:
+    def interval(X: Any, seed: RandomState) -> ICCInterval:
         fitted = fit_two_levels(template, X)
         options: dict[str, Any] = {"random_state": seed, "n_jobs": n_jobs, "verbose": verbose}
 
@@ -121,7 +151,9 @@ def icc_interval(
             )
             low, high = _studentised_limits(*moment_icc(moments, noise), draws, tails)
             low, high = np.fmin(low, fitted.icc_), np.fmax(high, fitted.icc_)
-        return (low, high) if by_trial else (float(low), float(high))
+        if by_trial:
+            return ICCInterval(low, high, fitted.icc_by_trial_, level)
+        return ICCInterval(float(low), float(high), float(fitted.icc_), level)
 
     return for_each_group(interval, X, y, random_state)
 

@@ -1,15 +1,19 @@
 """The hybrid models where noise is coloured, shared between channels and of full rank."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.model_selection import GridSearchCV
 
 from skfda_eeg import BandFilter, HybridPCA, MultilevelHybridPCA, WelchPSD
+from skfda_eeg._messages import RefitWarning
 from skfda_eeg._numerics.hybrid.level_moments import pair_sums
 from skfda_eeg._numerics.hybrid.products import ProductBasis
-from skfda_eeg.datasets import make_hybrid
+from skfda_eeg.datasets import make_hybrid, make_multilevel_hybrid
 from tests.decomposition.test_hybrid import columns
+from tests.stored import load
 
 
 @pytest.fixture(scope="module")
@@ -54,6 +58,35 @@ def test_splines_grow_to_follow_fast_rhythms():
     model = HybridPCA(2).fit(rng.normal(size=(40, 2)) * [2, 1] @ waves)
     assert model.white_noise_variance_ < 0.05
     assert abs(np.trapezoid(model.marginals_["curve"].components[0] * waves[0], time)) > 0.95
+
+
+@pytest.mark.parametrize("channels", [slice(None), slice(9, None)])
+def test_the_roughness_of_a_coarse_spectrum_is_not_white_noise(halves, channels):
+    X = halves[:, :, channels, ::5]
+    model = MultilevelHybridPCA(2).fit(X)
+    first, second = ((X - X.mean(axis=0)) * np.sqrt(model.axes_["curve"].weights)).swapaxes(0, 1)
+    plain = 2 * (first * second).sum() / (first**2 + second**2).sum()
+    assert model.icc_ == pytest.approx(plain, abs=0.01)
+    if X.shape[2] > 1:
+        squares = np.linalg.svd(first.reshape(-1, 6))[1] ** 2
+        shares = HybridPCA(2).fit(X[:, 0]).marginal_variance_ratio_["curve"]
+        assert_allclose(shares, squares[:2] / squares.sum(), atol=0.01)
+
+
+@pytest.mark.parametrize("trouble", ["uneven channels", "lost channels", "average reference"])
+def test_white_noise_is_still_found(trouble):
+    rng = np.random.default_rng(0)
+    X = make_multilevel_hybrid(10, effect=0, n_points=12, noise_variance=0, random_state=0)[
+        0
+    ].values
+    spread = np.geomspace(0.05, 0.5, 9) if trouble == "uneven channels" else np.full(9, 0.2)
+    noise = spread[:, None] * rng.normal(size=X.shape)
+    if trouble == "lost channels":
+        noise[rng.random(X.shape[:3]) < 0.15] = np.nan
+    if trouble == "average reference":
+        X, noise = (part - part.mean(axis=2, keepdims=True) for part in (X, noise))
+    found = MultilevelHybridPCA(2).fit(X + noise).white_noise_variance_
+    assert found == pytest.approx(np.nanvar(noise), rel=0.15)
 
 
 @pytest.mark.parametrize("n_components", [0.9, 0.99])
@@ -129,3 +162,18 @@ def test_a_search_finds_a_size_within_its_range(halves, kind):
     X = halves[:, 0] if kind is HybridPCA else halves
     search = GridSearchCV(kind(), {"n_components": [1, 4, 10]}, cv=2, refit=False).fit(X)
     assert search.best_params_ == {"n_components": 4}
+
+
+def test_a_search_finds_the_true_size_of_a_simulation():
+    X = make_multilevel_hybrid(20, effect=0, n_points=12, random_state=0)[0]
+    search = GridSearchCV(MultilevelHybridPCA(), {"n_components": [1, 2, 3]}, cv=2, refit=False)
+    assert search.fit(X).best_params_ == {"n_components": 2}
+
+
+@pytest.mark.parametrize(
+    ("name", "reason"), [("HybridPCA", "lost channel"), ("MultilevelHybridPCA", "icc_ is too low")]
+)
+def test_a_model_of_the_first_release_asks_to_be_refitted(name, reason):
+    with pytest.warns(RefitWarning, match=reason):
+        model = load(Path(__file__).parents[1] / "stored" / "format_1" / f"{name}.model.gz")
+    assert_allclose(model.results()["mean"], model.mean_)

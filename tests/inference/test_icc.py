@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -31,6 +33,9 @@ def test_each_group_has_its_own_whatever_the_units_chunks_and_workers():
     other = icc_interval(model, (1e-6 * X).chunk({"subject": 7}), y, random_state=0, n_jobs=2)
     assert_allclose(list(other.values()), list(found.values()), atol=1e-6)
     assert not hasattr(model, "icc_")
+    stored = pickle.loads(pickle.dumps(found[1]))
+    assert stored == (found[1].low, found[1].high) and stored.level == 0.95
+    assert stored.estimate == pytest.approx(model.fit(X[:30]).icc_)
 
 
 def test_refits_surround_the_estimate_and_report_failures():
