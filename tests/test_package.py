@@ -66,6 +66,34 @@ def test_imports_point_downwards():
     assert len(MODULES) > 50 and not wrong
 
 
+def test_functions_use_the_public_face_of_estimators():
+    estimators, wrong = LAYERS[-3], []
+    for path in MODULES:
+        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for name in imports_of(path):
+            top, layer, *rest = [*name.split("."), ""]
+            is_neighbour = top == "skfda_eeg" and layer != own and not layer.startswith("_")
+            if is_neighbour and any(part.startswith("_") for part in rest):
+                wrong.append((path.name, name))
+        if HEIGHT[own] > HEIGHT[min(estimators)]:
+            wrong += [(path.name, name) for name in private_attributes_read_in(path)]
+    assert not wrong
+
+
+def private_attributes_read_in(path):
+    """Those of any object but ``self``, unless this file defines them."""
+    nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+    defined = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+    return {
+        node.attr
+        for node in nodes
+        if isinstance(node, ast.Attribute)
+        and node.attr.startswith("_")
+        and not node.attr.startswith("__")
+        and getattr(node.value, "id", None) != "self"
+    } - defined
+
+
 def test_importing_loads_no_extra_and_compiles_nothing():
     loaded = "print(*{name.split('.')[0] for name in sys.modules})"
     assert not {"numba", "sklearn", "xarray"} & set(run(f"import sys, skfda_eeg; {loaded}"))
