@@ -69,6 +69,17 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def warn_of_ties(dim: str, numbers: Iterable[int]) -> None:
+    """Warn that these components along ``dim``, if any, are not determined one by one."""
+    if named := listing(numbers):
+        warn(
+            f"The variance of {dim} {named} (counted from 0) cannot be told from a neighbour's, so "
+            "the eigenfunctions mix from draw to draw, and a band for one alone means nothing. "
+            "Read them together, as a set; their scores and summed variance hold.",
+            TiedComponentsWarning,
+        )
+
+
 @contextmanager
 def silenced(*categories: type[Warning]) -> Iterator[None]:
     """Ignore these warnings in the whole process, as for refits that would repeat them."""

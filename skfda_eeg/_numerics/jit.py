@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
-from llvmlite.binding import Linkage, parse_assembly
+from llvmlite import binding as llvm
 from numba.core.caching import FunctionCache
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler_lock import global_compiler_lock
@@ -132,14 +132,31 @@ class _Library(JITCodeLibrary):
     def _optimize_final_module(self) -> None:
         module = self._final_module
         if any(each.name.startswith(("_ZN7cpython", "cfunc.")) for each in module.functions):
-            super()._optimize_final_module()
+            self._optimise(module)
             return
         for each in module.functions:
-            if not each.is_declaration and each.linkage == Linkage.external:
-                each.linkage = Linkage.linkonce_odr  # several callees may bring the same helper
+            if not each.is_declaration and each.linkage == llvm.Linkage.external:
+                each.linkage = (
+                    llvm.Linkage.linkonce_odr
+                )  # several callees may bring the same helper
         # Numba goes on to write to the function's environment, so that alone is given an address.
         kept = [each for each in module.global_variables if "NumbaEnv" in each.name]
-        self._for_callers, self._final_module = module, parse_assembly("\n".join(map(str, kept)))
+        self._for_callers, self._final_module = (
+            module,
+            llvm.parse_assembly("\n".join(map(str, kept))),
+        )
+
+    def _optimise(self, module: Any) -> None:
+        """One pass that vectorises loops but does not unroll them, which would double the code."""
+        if numba.version_info.short < (0, 62):  # its LLVM has another kind of pass manager
+            super()._optimize_final_module()
+            return
+        tuning = llvm.create_pipeline_tuning_options(speed_level=min(numba.config.OPT, 2))
+        tuning.loop_vectorization, tuning.loop_unrolling = bool(numba.config.LOOP_VECTORIZE), False
+        builder = llvm.create_pass_builder(self._codegen._tm, tuning)
+        passes = builder.getModulePassManager()
+        passes.add_refprune_pass()
+        passes.run(module, builder)
 
     def _get_module_for_linking(self) -> Any:
         self._ensure_finalized()

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.random import Generator
 from scipy.special import ndtri
 from scipy.stats import rankdata
 from sklearn.exceptions import ConvergenceWarning
@@ -41,13 +42,22 @@ class SamplingEstimator(Estimator):
     verbose: bool | int
     draws_: xr.Dataset
 
-    def _sample(self, sampler: Sampler, derived_size: int = 0) -> dict[str, np.ndarray]:
+    def _streams(self) -> list[Generator]:
+        """An independent stream of random numbers for each chain."""
+        check_count("n_chains", self.n_chains)
+        return list(map(np.random.default_rng, spawn_seeds(self.random_state, self.n_chains)))
+
+    def _sample(
+        self, sampler: Sampler, derived_size: int = 0, streams: list[Generator] | None = None
+    ) -> dict[str, np.ndarray]:
         """Run the chains, and return each recorded array as (chain, draw, ...).
 
         ``derived_size`` counts the numbers that will be computed from each draw and held too.
+        A caller that goes on drawing afterwards passes the ``streams`` of :meth:`_streams`.
         """
+        streams = streams or self._streams()
         # Split R-hat needs two draws in each half of a chain.
-        for name, least in [("n_chains", 1), ("n_warmup", 0), ("n_draws", 4), ("thin", 1)]:
+        for name, least in [("n_warmup", 0), ("n_draws", 4), ("thin", 1)]:
             check_count(name, getattr(self, name), least)
         schedule = Schedule(self.n_chains, self.n_warmup, self.n_draws, self.thin)
         recorded = sampler.record(sampler.start(make_rng(0)))
@@ -57,7 +67,6 @@ class SamplingEstimator(Estimator):
             f"{self.n_chains} chain(s) of {self.n_draws:,} draws",
             "Lower n_draws; a larger thin keeps the chains as long.",
         )
-        streams = list(map(np.random.default_rng, spawn_seeds(self.random_state, self.n_chains)))
         return run_chains(sampler, schedule, streams, self.n_jobs, bool(self.verbose))
 
     def _diagnose(self, monitored: Mapping[str, np.ndarray], advice: str = "") -> None:

@@ -1,7 +1,7 @@
-"""What Bayesian FPCA of curves and of surfaces share, before the chains run and after."""
+"""What follows from the draws of a factor model, of curves or of surfaces."""
 
 from math import prod
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,32 +9,21 @@ from scipy.special import logsumexp
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import ScoreTransformer
-from .._checks import check_count
-from .._data import Axes, Axis, Data, Layout, check_memory, read_input, read_scores
+from .._checks import check_count, check_flag
+from .._data import Axis, Data, check_memory, read_input, read_scores
 from .._numerics.factors.draws import FactorDraws
-from .._numerics.factors.spline_statistics import (
-    ProductSplines,
-    SplineStatistics,
-    group_statistics,
-    subject_statistics,
-)
+from .._numerics.factors.spline_statistics import SplineStatistics
 from .._numerics.factors.subjects import condition_subjects, expected_deviations, log_densities
 from .._numerics.resampling import make_rng
 from .._numerics.threads import single_thread
-from ._chains import SamplingEstimator, label_draws
-from ._settings import Units
+from ._factor_fit import FactorFit
 
 # Point predictions for subjects average over this many draws, evenly spaced along the chains.
 _PREDICTION_DRAWS = 200
 
 
-class FactorModel(ScoreTransformer, SamplingEstimator):
+class FactorModel(ScoreTransformer, FactorFit):
     """The methods that need only the fitted factors and the components."""
-
-    _layout: ClassVar[Layout]
-    axes_: Axes
-    mean_: np.ndarray
-    factors_: FactorDraws
 
     def _surfaces(self) -> np.ndarray:
         """The orthonormal function behind each column of scores: (component, trial, curve)."""
@@ -129,7 +118,7 @@ class FactorModel(ScoreTransformer, SamplingEstimator):
         """
         subjects, statistics = self._subjects(X, 1)
         densities = self._log_densities(self.factors_, statistics)
-        return self._label("log_likelihood", (subjects,), densities)
+        return self._label_one("log_likelihood", (subjects,), densities)
 
     def sample_scores(self, X: Any = None, *, random_state: Any = None) -> xr.DataArray:
         """Draw the subjects' scores from their posterior, once under each draw.
@@ -152,7 +141,7 @@ class FactorModel(ScoreTransformer, SamplingEstimator):
         projection = self._projection()
         subjects, statistics = self._subjects(X, projection.shape[1])
         scores = self._sample_deviations(self.factors_, statistics, projection, random_state)
-        return self._label("scores", (subjects, "component"), scores)
+        return self._label_one("scores", (subjects, "component"), scores)
 
     def sample_fits(
         self, X: Any, y: Any = None, *, n_draws: int = 1000, random_state: Any = None
@@ -207,41 +196,15 @@ class FactorModel(ScoreTransformer, SamplingEstimator):
         DataArray of shape (chain, draw, ...)
         """
         check_is_fitted(self, "factors_")
+        check_flag("noise", noise)
         surfaces = self.factors_.sample(make_rng(random_state), noise)
         values = surfaces.reshape(-1, *self.axes_.full_shape)
-        return self._label("prediction", self.axes_.members, values)
+        return self._label_one("prediction", self.axes_.members, values)
 
-    def _summarise(self, data: Data, splines: ProductSplines) -> SplineStatistics:
-        """Standardise the training data and reduce them to statistics, which are kept."""
-        self._units = Units.of(data)
-        statistics = self._statistics(data, splines)
-        self._training = data.subjects, statistics
-        return statistics
-
-    def _keep_factors(self, standardised: FactorDraws) -> np.ndarray:
-        """Store the factors and what they give directly; return the draws of the mean."""
-        self.factors_ = standardised.rescaled(self._units.scale, self._units.offset)
-        means = self.factors_.splines.evaluate(self.factors_.mean)
-        self.mean_ = means.mean(axis=0).reshape(self.axes_.shape)
-        self.noise_variance_ = float(self.factors_.noise_variance.mean())
-        return self._by_chain(means.reshape(-1, *self.axes_.full_shape))
-
-    def _by_chain(self, values: np.ndarray) -> np.ndarray:
-        return values.reshape(self.n_chains, -1, *values.shape[1:])
-
-    def _label(self, name: str, dims: tuple[Axis | str, ...], values: np.ndarray) -> xr.DataArray:
-        chains = values.reshape(self.draws_.sizes["chain"], -1, *values.shape[1:])
-        return label_draws({name: (dims, chains)})[name]
-
-    def _statistics(self, data: Data, splines: ProductSplines) -> SplineStatistics:
-        units, shape = self._units, (len(splines.trial), len(splines.curve))
-
-        def of_block(block: np.ndarray) -> tuple[np.ndarray, ...]:
-            standardised = (block.reshape(-1, *shape) - units.offset) / units.scale
-            return subject_statistics(standardised, splines)
-
-        cross, squares, masks = data.stack_blocks(of_block)
-        return group_statistics(cross, squares, masks, splines)
+    def _label_one(
+        self, name: str, dims: tuple[Axis | str, ...], values: np.ndarray
+    ) -> xr.DataArray:
+        return self._label({name: (dims, values)}, self.draws_.sizes["chain"])[name]
 
     def _subjects(self, X: Any, n_values: int) -> tuple[Axis, SplineStatistics]:
         """The subjects that will each get ``n_values`` numbers under every draw."""

@@ -5,19 +5,22 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._checks import check_count, check_n_components
-from .._data import Layout, check_memory
-from .._numerics.eigen import count_components
+from .._checks import ArgumentError, check_count
+from .._data import Census, Data, Layout, check_memory
+from .._numerics.eigen import Basis
 from .._numerics.factors.draws import decompose_draws
 from .._numerics.factors.spline_statistics import ProductSplines
 from .._numerics.splines import SplineBasis
-from ._chains import label_draws
+from ._bases import count_splines
+from ._eigen_draws import EigenNames
 from ._factor_model import FactorModel
 from ._settings import least_count, read_prior
 
 __all__ = ["BayesFPCA"]
 
-_MOST_DEFAULT_SPLINES = 40
+_USUAL_SPLINES = 40  # on a long grid, unless the mean needs more
+_USUAL_FACTORS = 6, 10  # the least and the most
+_NAMES = EigenNames("component", "components", "explained_variance", "explained_variance_ratio")
 
 
 class BayesFPCA(FactorModel):
@@ -34,16 +37,18 @@ class BayesFPCA(FactorModel):
         How many eigenfunctions to report, or the fraction of the variance that they explain on
         average over the draws. It does not restrict the model.
     n_basis : int, optional
-        The number of splines. By default half the grid points, from 4 to 40.
+        The number of splines. By default half the grid points, from 4 to 40, and more if the
+        mean needs them. A number that cannot follow the mean gets a warning.
     n_factors : int, optional
-        The rank of the covariance. By default a quarter of the splines, and at least 6.
+        The rank of the covariance. By default a quarter of the splines, from 6 to 10.
     prior : dict, optional
         Hyperparameters to change. They describe the data less their grand mean, divided by their
         standard deviation across subjects. ``noise_shape``, ``noise_rate`` (1e-4 each): the
         gamma prior of the noise precision. ``mean_shape`` (1), ``mean_rate`` (0.03): that of
-        the precision of the mean's first differences, to whose penalty ``mean_ridge`` (1e-5) is
-        added. ``local_degrees`` (10), ``first_shape`` (1), ``later_shape`` (2): the shrinkage
-        prior's ν, a₁ and a₂.
+        the precision of the mean's first differences. These are Student t with ``mean_degrees``
+        (1); under ``mean_model="paper"`` they are Gaussian, and ``mean_ridge`` (1e-5) is added to
+        their penalty. ``local_degrees`` (10), ``first_shape`` (1), ``later_shape`` (2): the
+        shrinkage prior's ν, a₁ and a₂.
     n_draws : int, default=1000
         The draws kept from each chain.
     n_warmup : int, default=500
@@ -60,6 +65,10 @@ class BayesFPCA(FactorModel):
         Seed. The draws do not depend on ``n_jobs``.
     verbose : bool, default=False
         Whether to show a progress bar.
+    mean_model : {"free", "paper"}, default="free"
+        ``"free"`` smooths only the noise out of the subjects' average, so peaks keep their size.
+        ``"paper"`` puts the roughness prior on the population's mean, as Boland does.
+        It flattens sharp peaks of real EEG.
 
     Attributes
     ----------
@@ -78,6 +87,7 @@ class BayesFPCA(FactorModel):
     draws_ : Dataset
         Over (chain, draw): ``mean`` (curve), ``components`` (component, curve),
         ``explained_variance`` and ``explained_variance_ratio`` (component), ``noise_variance``.
+        The coordinate ``component_is_tied`` marks eigenfunctions that mix with a neighbour.
     factors_ : record
         Every draw's spline coefficients, loadings and variances. ``factors_.kernel()`` is the
         averaged covariance, and ``factors_[i].kernel()`` that of one draw.
@@ -116,6 +126,7 @@ class BayesFPCA(FactorModel):
     """
 
     _layout = Layout(("curve",), (("curve",),))
+    _eigen_names = {"curve": _NAMES}
 
     def __init__(
         self,
@@ -132,6 +143,7 @@ class BayesFPCA(FactorModel):
         n_jobs: int | None = None,
         random_state: Any = None,
         verbose: bool = False,
+        mean_model: str = "free",
     ) -> None:
         self.n_components = n_components
         self.n_basis = n_basis
@@ -145,6 +157,7 @@ class BayesFPCA(FactorModel):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+        self.mean_model = mean_model
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Sample the posterior, and decompose the covariance of every draw.
@@ -166,70 +179,55 @@ class BayesFPCA(FactorModel):
             curve_factors,
         )
 
-        check_n_components(self.n_components)
         prior = read_prior(CurvePrior(), self.prior)
-        data = self._read_training(X, self._layout, min_subjects=2)
-        axis = data.axes["curve"]
-        splines = self._choose_sizes(axis.grid)
+        data, census = self._read(X)
+        axis, splines = data.axes["curve"], self._choose_sizes(data, census)
 
-        statistics = self._summarise(data, splines)
-        sampler = CurveSampler(curve_data(statistics, splines), prior, self.n_factors_)
-        derived = (axis.size + 3 * self.n_basis_) * (1 + self.n_factors_)
-        means = self._keep_factors(curve_factors(self._sample(sampler, derived), splines))
+        sampled = prior.with_vague_mean() if self.mean_model == "free" else prior
+        self._draw_factors(
+            data,
+            splines,
+            prior,
+            lambda known: CurveSampler(curve_data(known, splines), sampled, self.n_factors_),
+            curve_factors,
+            derived_size=(axis.size + 3 * self.n_basis_) * (1 + self.n_factors_),
+        )
 
-        eigen = decompose_draws(self.factors_, axis.weights)
-        self.n_components_ = count = count_components(eigen.shares(), self.n_components)
-        components, variances = eigen.components(count), eigen.variances[:, :count]
-        self.components_ = eigen.pooled.components[:count]
-        self.explained_variance_ = eigen.pooled.variances[:count]
-        self.explained_variance_ratio_ = self.explained_variance_ / eigen.pooled.variances.sum()
-        self.averaged_components_ = components.mean(axis=0)
-        self.averaged_variance_ = variances.mean(axis=0)
-
-        shares = variances / eigen.variances.sum(axis=1, keepdims=True)
-        components, variances, shares, noise = map(
-            self._by_chain, (components, variances, shares, self.factors_.noise_variance)
-        )
-        self.draws_ = label_draws(
-            {
-                "mean": ((axis,), means),
-                "components": (("component", axis), components),
-                "explained_variance": (("component",), variances),
-                "explained_variance_ratio": (("component",), shares),
-                "noise_variance": ((), noise),
-            }
-        )
-        self._diagnose(
-            {"mean": means, "noise_variance": noise}
-            | {f"components[{k}]": components[:, :, k] for k in range(count)}
-            | {f"explained_variance[{k}]": variances[:, :, k] for k in range(count)},
-            "If the curves vary in more ways than n_factors allows, raise it.",
-        )
+        eigen = decompose_draws(self.factors_, axis.weights, self.n_components)
+        self.components_, self.explained_variance_ = eigen.pooled.components, eigen.pooled.variances
+        self.explained_variance_ratio_ = self.explained_variance_ / eigen.total
+        self.averaged_components_ = eigen.averaged.components
+        self.averaged_variance_ = eigen.averaged.variances
+        self.n_components_ = len(self.components_)
+        self._keep_draws(_NAMES.variables(eigen, axis))
         return self
 
-    def _choose_sizes(self, grid: np.ndarray) -> ProductSplines:
+    def _choose_sizes(self, data: Data, census: Census) -> ProductSplines:
         """Settle ``n_basis_`` and ``n_factors_``, and evaluate the splines."""
-        wanted, n_points = least_count(self.n_components), len(grid)
-        n_basis, n_factors = self.n_basis, self.n_factors
-        if n_basis is None:
-            n_basis = min(max(min(n_points // 2, _MOST_DEFAULT_SPLINES), 4, wanted), n_points)
-        check_count("n_basis", n_basis)
-        if n_factors is None:
-            n_factors = min(max(n_basis // 4, 6, wanted), n_basis)
-        check_count("n_factors", n_factors)
-        if wanted > min(n_basis, n_factors, n_points):
-            raise ValueError(
-                f"n_components={wanted} cannot exceed n_basis={n_basis}, n_factors={n_factors} or "
-                f"the {n_points} grid point(s). Ask for fewer, or raise those."
-            )
+        wanted, grid = least_count(self.n_components), data.axes["curve"].grid
+        for name in ("n_basis", "n_factors"):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name))
+        least = min(max(min(len(grid) // 2, _USUAL_SPLINES), 4, wanted), len(grid))
+        n_basis, (fewest, most) = self.n_basis or least, _USUAL_FACTORS
         check_memory(
-            8.0 * n_basis * (n_points + 3 * n_basis + 12 * n_factors**2),
-            f"n_basis={n_basis} with n_factors={n_factors}",
+            8.0 * n_basis * (len(grid) + 3 * n_basis + 12 * (self.n_factors or most) ** 2),
+            f"n_basis={n_basis} with n_factors={self.n_factors}",
             "Lower them.",
         )
+        (n_basis,) = count_splines(data, census, [self.n_basis], [least])
+        n_factors = self.n_factors or min(max(min(n_basis // 4, most), fewest, wanted), n_basis)
+        if wanted > min(n_basis, n_factors, len(grid)):
+            raise ArgumentError(
+                f"n_components={wanted} cannot exceed n_basis={n_basis}, n_factors={n_factors} or "
+                f"the {len(grid)} grid point(s). Ask for fewer, or raise those."
+            )
         basis = SplineBasis.over(grid, n_basis)
         self.n_basis_, self.n_factors_ = basis.size, int(n_factors)
         return ProductSplines(np.ones((1, 1)), basis(grid))
+
+    def _pooled(self, role: str) -> Basis:
+        return Basis(self.components_, self.explained_variance_)
 
     def _surfaces(self) -> np.ndarray:
         return self.components_[:, None, :]

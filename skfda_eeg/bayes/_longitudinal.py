@@ -6,30 +6,34 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._checks import check_count, check_n_components
-from .._data import Axes, Layout, check_memory
-from .._numerics.eigen import Basis, count_components
+from .._checks import ArgumentError, check_count, require
+from .._data import Census, Data, Layout, check_memory
+from .._numerics.eigen import Basis
 from .._numerics.factors.draws import decompose_draws
-from .._numerics.factors.spline_statistics import ProductSplines
-from .._numerics.factors.surface_data import SurfacePrior, surface_data, surface_factors
+from .._numerics.factors.spline_statistics import ProductSplines, SplineStatistics
+from .._numerics.factors.surface_data import MeanScales, SurfacePrior, surface_data, surface_factors
+from .._numerics.mcmc.chains import Sampler
 from .._numerics.splines import SplineBasis
-from ._chains import Variable, label_draws
+from ._bases import count_splines
+from ._chains import Variable
+from ._eigen_draws import EigenNames
 from ._factor_model import FactorModel
 from ._settings import least_count, read_prior
 
 __all__ = ["BayesLongFPCA"]
 
-# A sweep costs the cube of the trial splines, but is linear in the curve splines.
-_MOST_DEFAULT_SPLINES = {"trial": 10, "curve": 20}
+# The least and the most splines on each axis, unless the mean needs more.
+_USUAL_SPLINES = {"trial": (6, 10), "curve": (4, 20)}
 _DEFAULT_FACTORS = 6
+_VALUES_PER_COEFFICIENT = 100  # of one pattern's B'B, in the three layouts that a sweep reads
 
 
 class BayesLongFPCA(FactorModel):
     """Principal components along trials and along the curve, with their posterior.
 
     A subject's surface is a tensor product of B-splines plus white noise. Its coefficients are
-    ``Γ η Λ' + ζ``: trial and curve loadings under multiplicative gamma shrinkage priors,
-    independent scores ``η`` whose means give the mean surface, and independent residuals ``ζ``
+    ``β + Γ η Λ' + ζ``: a mean ``β``, trial and curve loadings under multiplicative gamma shrinkage
+    priors, independent scores ``η`` and independent residuals ``ζ``
     [1]_. Each draw's covariance is integrated over one axis, and decomposed along the other.
     ``X`` is (subject, trial, curve), and NaN marks trials or points that were not observed.
 
@@ -40,16 +44,18 @@ class BayesLongFPCA(FactorModel):
         fraction of the variance that they explain on average. It does not restrict the model.
     n_basis : int or (int, int), optional
         The number of splines, for both axes or as (trial, curve). By default half the grid
-        points, at least 4, and at most 10 over trials and 20 along the curve.
+        points, from 6 to 10 over trials and from 4 to 20 along the curve, and more if the mean
+        needs them. A number that cannot follow the mean gets a warning.
     n_factors : int or (int, int), optional
-        The number of factors, likewise; by default 6. They describe the mean as well as the
-        covariance, so allow for both.
+        The number of factors, likewise; by default 6.
     prior : dict, optional
         Hyperparameters to change. They describe the data less their grand mean, divided by their
         standard deviation across subjects. The gamma priors of the precisions have
         ``noise_shape``, ``noise_rate`` (1e-4 each), ``score_shape``, ``score_rate`` (1 each),
-        ``residual_shape`` (0.5) and ``residual_rate`` (0.025). The scores' means are Student t
-        with ``mean_degrees`` (1). ``local_degrees`` (5), ``first_hypershape`` (1) and
+        ``residual_shape`` (0.5) and ``residual_rate`` (0.025). The mean's first differences are
+        Student t with ``mean_degrees`` (1), and their precision has ``mean_shape`` (1) and
+        ``mean_rate`` (0.03); under ``mean_model="paper"`` it is the scores' means that are
+        Student t. ``local_degrees`` (5), ``first_hypershape`` (1) and
         ``later_hypershape`` (2) are the shrinkage prior's ν, r₁ and r₂.
     n_draws : int, default=1000
         The draws kept from each chain.
@@ -67,6 +73,10 @@ class BayesLongFPCA(FactorModel):
         Seed. The draws do not depend on ``n_jobs``.
     verbose : bool, default=False
         Whether to show a progress bar.
+    mean_model : {"free", "paper"}, default="free"
+        ``"free"`` smooths only the noise out of the subjects' average, so peaks keep their size.
+        ``"paper"`` builds the mean from the factors, as Boland does, so ``n_factors`` must cover
+        both. It flattens sharp peaks of real EEG.
 
     Attributes
     ----------
@@ -86,7 +96,10 @@ class BayesLongFPCA(FactorModel):
     draws_ : Dataset
         Over (chain, draw): ``mean`` (trial, curve), ``trial_components`` (trial_component,
         trial), ``curve_components`` (curve_component, curve), their eigenvalues
-        ``trial_variances`` and ``curve_variances``, and ``noise_variance``.
+        ``trial_variances`` and ``curve_variances``, their shares ``trial_variance_ratio`` and
+        ``curve_variance_ratio``, and ``noise_variance``. The coordinates
+        ``trial_component_is_tied`` and ``curve_component_is_tied`` mark eigenfunctions that mix
+        with a neighbour.
     factors_ : record
         Every draw's spline coefficients, loadings and variances. ``factors_.kernel()`` is the
         averaged covariance (trial, curve, trial, curve), and ``factors_[i].kernel()`` that of
@@ -128,6 +141,7 @@ class BayesLongFPCA(FactorModel):
     """
 
     _layout = Layout(("trial", "curve"), (("curve",), ("trial", "curve")))
+    _eigen_names = {role: EigenNames.of_margin(role) for role in ("trial", "curve")}
 
     def __init__(
         self,
@@ -145,6 +159,7 @@ class BayesLongFPCA(FactorModel):
         n_jobs: int | None = None,
         random_state: Any = None,
         verbose: bool = False,
+        mean_model: str = "free",
     ) -> None:
         self.n_components = n_components
         self.n_basis = n_basis
@@ -159,6 +174,7 @@ class BayesLongFPCA(FactorModel):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+        self.mean_model = mean_model
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Sample the posterior, and decompose both marginal covariances of every draw.
@@ -173,70 +189,72 @@ class BayesLongFPCA(FactorModel):
         -------
         self
         """
-        from .._numerics.factors.surface_sampler import SurfaceSampler
-
-        check_n_components(self.n_components)
         prior = read_prior(SurfacePrior(), self.prior)
-        data = self._read_training(X, self._layout, min_subjects=2)
-        splines = self._choose_sizes(data.axes)
+        data, census = self._read(X)
+        splines = self._choose_sizes(data, census)
 
-        statistics = self._summarise(data, splines)
-        check_memory(
-            8.0 * 100 * splines.size * len(statistics.patterns),
-            f"n_basis={self.n_basis_} for {len(statistics.patterns):,} patterns of missing points",
-            "Lower n_basis.",
+        self._draw_factors(
+            data,
+            splines,
+            prior,
+            lambda known: self._sampler(known, splines, prior),
+            surface_factors,
+            derived_size=prod(data.axes.shape) + 6 * splines.size + 30 * max(data.axes.full_shape),
         )
-        sampler = SurfaceSampler(surface_data(statistics, splines), prior, *self.n_factors_)
-        derived = prod(data.axes.shape) + 2 * splines.size + 5 * max(splines.shape) ** 2
-        means = self._keep_factors(surface_factors(self._sample(sampler, derived), splines))
 
-        noise = self._by_chain(self.factors_.noise_variance)
-        variables: dict[str, Variable] = {"mean": (data.axes.members, means)}
-        monitored = {"mean": means, "noise_variance": noise}
-        self.marginals_: dict[str, Basis] = {}
-        self.averaged_marginals_: dict[str, Basis] = {}
+        margins, variables = {}, dict[str, Variable]()
         for axis, other in zip(data.axes.members, data.axes.members[::-1], strict=True):
-            role = axis.role
-            eigen = decompose_draws(self.factors_.marginal(role, other.weights), axis.weights)
-            count = count_components(eigen.shares(), self.n_components)
-            components, variances = eigen.components(count), eigen.variances[:, :count]
-            self.marginals_[role] = eigen.pooled.leading(count)
-            self.averaged_marginals_[role] = Basis(components.mean(axis=0), variances.mean(axis=0))
-            components, variances = self._by_chain(components), self._by_chain(variances)
-            variables[f"{role}_components"] = (f"{role}_component", axis), components
-            variables[f"{role}_variances"] = (f"{role}_component",), variances
-            monitored |= {f"{role}_components[{k}]": components[:, :, k] for k in range(count)}
-            monitored |= {f"{role}_variances[{k}]": variances[:, :, k] for k in range(count)}
-        self._order_products(total=eigen.pooled.variances.sum())  # both margins have this trace
-        self.draws_ = label_draws(variables | {"noise_variance": ((), noise)})
-        self._diagnose(
-            monitored, "If the mean and the covariance need more factors than n_factors, raise it."
-        )
+            curves = self.factors_.marginal(axis.role, other.weights)
+            margins[axis.role] = eigen = decompose_draws(curves, axis.weights, self.n_components)
+            variables |= self._eigen_names[axis.role].variables(eigen, axis)
+        self.marginals_ = {role: eigen.pooled for role, eigen in margins.items()}
+        self.averaged_marginals_ = {role: eigen.averaged for role, eigen in margins.items()}
+        self._order_products(margins["curve"].total)  # both margins have this trace
+        self._keep_draws(variables)
         return self
 
-    def _choose_sizes(self, axes: Axes) -> ProductSplines:
+    def _choose_sizes(self, data: Data, census: Census) -> ProductSplines:
         """Settle ``n_basis_`` and ``n_factors_``, and evaluate the splines."""
-        wanted, splines, factors = least_count(self.n_components), [], []
-        sizes = _pair("n_basis", self.n_basis), _pair("n_factors", self.n_factors)
-        for axis, n_basis, n_factors in zip(axes.members, *sizes, strict=True):
-            usual = max(min(axis.size // 2, _MOST_DEFAULT_SPLINES[axis.role]), 4, wanted)
-            splines.append(int(n_basis or min(usual, axis.size)) if axis.size > 1 else 1)
-            factors.append(int(n_factors or min(max(_DEFAULT_FACTORS, wanted), splines[-1])))
-        self.n_basis_ = splines[0], splines[1]
-        self.n_factors_ = factors[0], factors[1]
+        wanted, axes = least_count(self.n_components), data.axes
+        n_basis, n_factors = _pair("n_basis", self.n_basis), _pair("n_factors", self.n_factors)
+        given = [n if axis.size > 1 else 1 for axis, n in zip(axes.members, n_basis, strict=True)]
+        least = [
+            min(max(int(np.clip(axis.size // 2, *_USUAL_SPLINES[axis.role])), wanted), axis.size)
+            for axis in axes.members
+        ]
+        n_coefficients = prod(n or floor for n, floor in zip(given, least, strict=True))
+        check_memory(
+            8.0 * 3 * (n_coefficients + prod(n or _DEFAULT_FACTORS for n in n_factors)) ** 2,
+            f"n_basis={self.n_basis} with n_factors={self.n_factors}",
+            "Lower them.",
+        )
+        splines = count_splines(data, census, given, least)
+        factors = [
+            int(n or min(max(_DEFAULT_FACTORS, wanted), size))
+            for n, size in zip(n_factors, splines, strict=True)
+        ]
+        self.n_basis_, self.n_factors_ = (splines[0], splines[1]), (factors[0], factors[1])
         most = max(map(min, self.n_basis_, axes.full_shape))
         if wanted > most:
-            raise ValueError(
+            raise ArgumentError(
                 f"n_components={wanted} exceeds the {most} that n_basis={self.n_basis_} allows on "
                 f"a grid of shape {axes.full_shape}. Ask for fewer."
             )
-        check_memory(
-            8.0 * 3 * (prod(self.n_basis_) + prod(self.n_factors_)) ** 2,
-            f"n_basis={self.n_basis_} with n_factors={self.n_factors_}",
-            "Lower them.",
-        )
         grids = zip((axis.grid for axis in axes.members), splines, strict=True)
         return ProductSplines(*(SplineBasis.over(grid, size)(grid) for grid, size in grids))
+
+    def _sampler(
+        self, statistics: SplineStatistics, splines: ProductSplines, prior: SurfacePrior
+    ) -> Sampler:
+        from .._numerics.factors.surface_sampler import SurfaceSampler
+
+        check_memory(
+            8.0 * _VALUES_PER_COEFFICIENT * splines.size * len(statistics.patterns),
+            f"n_basis={self.n_basis_} for {len(statistics.patterns):,} patterns of missing points",
+            "Lower n_basis.",
+        )
+        scales = MeanScales.of(prior, is_free=self.mean_model == "free")
+        return SurfaceSampler(surface_data(statistics, splines), prior, *self.n_factors_, scales)
 
     def _order_products(self, total: float) -> None:
         """Sort the products of eigenfunctions by the variance of their scores."""
@@ -248,6 +266,19 @@ class BayesLongFPCA(FactorModel):
         self.explained_variance_ratio_ = self.explained_variance_ / total
         self.n_components_ = len(order)
 
+    def _pooled(self, role: str) -> Basis:
+        return self.marginals_[role]
+
+    def _upgrade(self, version: int) -> str:
+        curves = self.factors_.marginal("curve", self.axes_["trial"].weights)
+        traces = curves.traces(self.axes_["curve"].weights)
+        traces = self.draws_["noise_variance"].copy(
+            data=traces.reshape(self.draws_.sizes["chain"], -1)
+        )
+        shares = {n.shares: self.draws_[n.variances] / traces for n in self._eigen_names.values()}
+        self.draws_ = self.draws_.assign(shares)
+        return super()._upgrade(version)
+
     def _surfaces(self) -> np.ndarray:
         trial = self.marginals_["trial"].components[self.component_index_[:, 0]]
         curve = self.marginals_["curve"].components[self.component_index_[:, 1]]
@@ -257,8 +288,7 @@ class BayesLongFPCA(FactorModel):
 def _pair(name: str, value: Any) -> tuple[int | None, int | None]:
     """Read a size that is given once, or as (trial, curve)."""
     sizes = tuple(value) if np.iterable(value) else (value, value)
-    if len(sizes) != 2:
-        raise ValueError(f"{name} must be one number or a (trial, curve) pair; got {value!r}.")
+    require(len(sizes) == 2, name, "one number or a (trial, curve) pair", value)
     for size in sizes:
         if size is not None:
             check_count(name, size)

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Integral, Real
 from typing import Any, TypeVar
 
 import numpy as np
 
-from .._data import Data, take_census
+from .._checks import check_positive, is_count, require
+from .._data import Census
 
 Prior = TypeVar("Prior")
 
@@ -20,9 +20,8 @@ class Units:
     scale: float
 
     @classmethod
-    def of(cls, data: Data) -> "Units":
+    def of(cls, census: Census) -> "Units":
         """Measure the grand mean, and the spread of the subjects about the mean at each point."""
-        census = take_census(data)
         seen = census.count > 0
         count, mean = census.count[seen], census.mean[seen]
         offset = float(count @ mean / count.sum())
@@ -42,14 +41,13 @@ def read_prior(defaults: Prior, given: Mapping[str, float] | None, name: str = "
         return defaults
     record: Any = defaults
     keys = list(record._fields)
-    if not isinstance(given, Mapping) or not set(given) <= set(keys):
-        raise ValueError(f"{name} must be a dict with keys among {keys}; got {given!r}.")
+    is_known = isinstance(given, Mapping) and set(given) <= set(keys)
+    require(is_known, name, f"a dict with keys among {keys}", given)
     for key, value in given.items():
-        if not isinstance(value, Real) or not 0 < float(value) < np.inf:
-            raise ValueError(f"{name}[{key!r}] must be a positive number; got {value!r}.")
+        check_positive(f"{name}[{key!r}]", value)
     return record._replace(**{key: float(value) for key, value in given.items()})
 
 
 def least_count(n_components: float) -> int:
     """The number of components that a setting demands outright."""
-    return int(n_components) if isinstance(n_components, Integral) else 1
+    return int(n_components) if is_count(n_components) else 1

@@ -17,6 +17,7 @@ from skfda_eeg._numerics.factors.spline_statistics import (
 )
 from skfda_eeg._numerics.factors.surface_data import (
     Margin,
+    MeanScales,
     SurfacePrior,
     SurfaceState,
     surface_data,
@@ -122,6 +123,7 @@ class Curves(Model):
 
 class Surfaces(Model):
     prior = SurfacePrior(4.0, 2.0, 4.0, 3.0, 4.0, 1.0, 7.0, 6.0, 12.0, 2.0)
+    scales = MeanScales(offset_precision=2.0, degrees=7.0, variance=0.5)
 
     def __init__(self):
         super().__init__(ProductSplines(splines_on(6, 5), splines_on(7, 6)), surface_data)
@@ -131,31 +133,43 @@ class Surfaces(Model):
         return Margin(*draw_shrunk_loadings(rng, shape, self.prior.local_degrees, *shapes), shapes)
 
     def draw_prior(self, rng):
-        p = self.prior
+        p, degrees = self.prior, self.scales.degrees
         curve, trial = self.draw_margin(rng, (6, 3)), self.draw_margin(rng, (5, 2))
         own = gamma(rng, p.score_shape, p.score_rate, (3, 2))
-        of_mean = gamma(rng, p.mean_degrees / 2, p.mean_degrees / 2, (3, 2))
+        of_mean = gamma(rng, degrees / 2, degrees * self.scales.variance / 2, (3, 2))
         residual = gamma(rng, p.residual_shape, p.residual_rate, (6, 5))
         mean = rng.normal(size=(3, 2)) / np.sqrt(of_mean)
         scores = mean + rng.normal(size=(4, 3, 2)) / np.sqrt(own)
         coefficients = curve.loadings @ scores @ trial.loadings.T
         coefficients += rng.normal(size=(4, 6, 5)) / np.sqrt(residual)
         noise = gamma(rng, p.noise_shape, p.noise_rate, 1)
-        return SurfaceState(curve, trial, scores, mean, own, of_mean, coefficients, residual, noise)
+        offset = rng.normal(size=30) / np.sqrt(self.scales.offset_precision)
+        return SurfaceState(
+            curve, trial, scores, mean, own, of_mean, coefficients, residual, noise, offset
+        )
 
     def signal(self, state):
-        return np.einsum("stml,iml->ist", self.design, state.coefficients)
+        return np.einsum(
+            "stml,iml->ist", self.design, state.coefficients + state.offset.reshape(6, 5)
+        )
 
     def sweep(self, state, values, rng):
         cross = np.einsum("stml,ist->iml", self.design, values).reshape(4, -1).copy()
         data = self.template._replace(cross=cross, sum_of_squares=(values**2).sum())
-        SurfaceSampler(data, self.prior, 2, 3).advance(state, rng, 1)
+        SurfaceSampler(data, self.prior, 2, 3, self.scales).advance(state, rng, 1)
 
     def summarise(self, state, values):
         fitted = state.curve.loadings @ state.scores @ state.trial.loadings.T
         residuals = (state.coefficients - fitted) * np.sqrt(state.residual_precisions)
         scores = (state.scores - state.mean) * np.sqrt(state.score_precisions)
+        offset = {
+            "offset": state.offset[[0, 13]],
+            "offset energy": state.offset @ state.offset,
+            "offset against fit": state.offset @ fitted.sum(axis=0).ravel(),
+            "offset against residuals": state.offset @ residuals.sum(axis=0).ravel(),
+        }
         return {
+            **(offset if np.isfinite(self.scales.offset_precision) else {}),
             "mean": state.mean * np.sqrt(state.mean_precisions),
             "mean precisions": state.mean_precisions,
             "scores": (scores**2).sum(axis=0),
@@ -178,7 +192,11 @@ class StrongSurfaces(Surfaces):
     prior = Surfaces.prior._replace(score_rate=300.0)
 
 
-@pytest.mark.parametrize("model", [Curves, Surfaces, StrongSurfaces])
+class PaperSurfaces(StrongSurfaces):
+    scales = MeanScales.of(StrongSurfaces.prior, is_free=False)
+
+
+@pytest.mark.parametrize("model", [Curves, Surfaces, StrongSurfaces, PaperSurfaces])
 def test_sweep_keeps_the_joint_law(model):
     assert not disagreements(model().scores(n_chains=300, n_steps=8))
 

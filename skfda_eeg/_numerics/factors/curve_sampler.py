@@ -13,9 +13,10 @@ from numpy.random import Generator
 from ..jit import jit
 from ..mcmc.banded import block_band, draw_banded_gaussian
 from ..mcmc.factor_moves import shear_factors, stretch_and_swap
-from ..mcmc.gibbs import REORDER, draw_gamma, draw_gaussians, draw_normal
+from ..mcmc.gibbs import draw_gamma, draw_gaussians, draw_normal
 from ..mcmc.shrinkage import column_precisions, update_increments, update_local_precisions
 from .draws import FactorDraws
+from .mean_smoothing import VAGUE_PRECISION
 from .spline_statistics import ProductSplines, SplineStatistics, lower_diagonals, overlap_count
 
 
@@ -30,6 +31,11 @@ class CurvePrior(NamedTuple):
     local_degrees: float = 10.0
     first_shape: float = 1.0
     later_shape: float = 2.0
+    mean_degrees: float = 1.0  # read by `mean_smoothing` alone
+
+    def with_vague_mean(self) -> "CurvePrior":
+        """The same, with the precision of the mean's coefficients pinned near zero."""
+        return self._replace(mean_shape=1e6, mean_rate=1e6 / VAGUE_PRECISION, mean_ridge=1.0)
 
 
 class CurveData(NamedTuple):
@@ -109,9 +115,10 @@ class CurveSampler:
         _sweeps(rng, state, self.data, self.prior, n_sweeps)
 
     def record(self, state: CurveState) -> dict[str, np.ndarray]:
-        """Keep what describes the population."""
+        """Keep what describes the population, and the average of the subjects' coefficients."""
         return {
             "mean": state.mean,
+            "average": state.mean + state.loadings @ state.scores.sum(1) / state.scores.shape[1],
             "loadings": state.loadings,
             "noise_precision": state.noise_precision[0],
         }
@@ -136,14 +143,14 @@ def _sweeps(
         energies = update_local_precisions(
             rng, state.local, state.loadings, state.increments, prior.local_degrees
         )
-        update_increments(rng, state.increments, energies, len(state.mean), shapes, np.bool_(True))
+        update_increments(rng, state.increments, energies, len(state.mean), shapes, True)
         roughness = _penalty(state.mean, state.mean, prior.mean_ridge)
         state.mean_precision[0] = draw_gamma(
             rng, prior.mean_shape + 0.5 * len(state.mean), prior.mean_rate + 0.5 * roughness
         )
 
 
-@jit(fastmath=REORDER)
+@jit()
 def _score_moments(scores: np.ndarray, data: CurveData) -> tuple[np.ndarray, np.ndarray]:
     """Return ``Σ h h'`` by pattern, flattened, and ``Σ B'y h'``, where ``h = (1, η)``."""
     size, n_subjects = len(scores) + 1, scores.shape[1]
@@ -160,7 +167,7 @@ def _score_moments(scores: np.ndarray, data: CurveData) -> tuple[np.ndarray, np.
     return scatter, data.cross @ design
 
 
-@jit(fastmath=REORDER)
+@jit()
 def _draw_functions(
     rng: Generator,
     state: CurveState,
@@ -194,7 +201,7 @@ def _draw_functions(
     return functions
 
 
-@jit(fastmath=REORDER)
+@jit()
 def _inner_products(functions: np.ndarray, gram: np.ndarray) -> np.ndarray:
     """Return ``W' B'B W`` for each pattern, flattened, where ``W = (β, Λ)``."""
     n_splines, size = functions.shape
@@ -210,7 +217,7 @@ def _inner_products(functions: np.ndarray, gram: np.ndarray) -> np.ndarray:
     return gram @ outer.reshape(n_splines * n_lags, size * size)
 
 
-@jit(fastmath=REORDER)
+@jit()
 def _draw_noise(
     rng: Generator,
     state: CurveState,
@@ -228,7 +235,7 @@ def _draw_noise(
     )
 
 
-@jit(fastmath=REORDER)
+@jit()
 def _draw_scores(
     rng: Generator, state: CurveState, data: CurveData, functions: np.ndarray, inner: np.ndarray
 ) -> None:
@@ -251,7 +258,7 @@ def _draw_scores(
                 state.scores[a, first + i] = linear[a, i]
 
 
-@jit(fastmath=REORDER)
+@jit()
 def _penalty(first: np.ndarray, second: np.ndarray, ridge: float) -> float:
     """Return ``first' Ω second``, for first differences plus a ridge."""
     total = ridge * first[0] * second[0]
@@ -261,7 +268,7 @@ def _penalty(first: np.ndarray, second: np.ndarray, ridge: float) -> float:
     return total
 
 
-@jit(fastmath=REORDER)
+@jit()
 def _shift_mean(rng: Generator, state: CurveState, ridge: float) -> None:
     """Add a multiple of each factor to the mean, and take it from every subject's score."""
     n_factors, n_subjects = state.scores.shape

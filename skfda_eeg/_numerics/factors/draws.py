@@ -6,8 +6,12 @@ from typing import Any, Self
 import numpy as np
 from numpy.random import Generator
 
-from ..eigen import Basis, weighted_eigh
+from ..eigen import Basis, count_components, weighted_eigh
 from .spline_statistics import ProductSplines
+
+_CHUNK_VALUES = 2**20
+# Equal eigenvalues turn more than this share of the draws in about nine studies of ten.
+_MOST_TURNED = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +89,15 @@ class FactorDraws:
             noise_variance=np.zeros(len(self)),
         )
 
+    def traces(self, weights: np.ndarray) -> np.ndarray:
+        """Return each draw's variance of plain curves, integrated under ``weights``."""
+        gram = (self.splines.curve.T * weights) @ self.splines.curve
+        loadings = self.product_loadings()
+        traces = (loadings * (gram @ loadings)).sum(axis=(1, 2))
+        if self.residual_variances is not None:
+            traces += self.residual_variances[..., 0] @ np.diag(gram)
+        return traces
+
     def product_variances(self, curve: np.ndarray, trial: np.ndarray) -> np.ndarray:
         """Return the variance (draw, k, j) of the inner product with each product of functions.
 
@@ -121,40 +134,73 @@ class FactorDraws:
 
 @dataclass(frozen=True, eq=False)
 class EigenDraws:
-    """The eigenfunctions of each draw's covariance, in coordinates of those of their average.
+    """The leading eigenpairs of each draw's covariance, and of their average.
 
     Attributes
     ----------
     pooled : Basis
-        All eigenpairs of the averaged covariance.
-    coordinates : ndarray of shape (n_draws, n_components, n_pooled)
-    variances : ndarray of shape (n_draws, n_components)
+        Those of the averaged covariance, whose trace is ``total``.
+    components : ndarray of shape (n_draws, n_components, n_points)
+    variances, shares : ndarray of shape (n_draws, n_components)
+        The eigenvalues, and their shares of each draw's trace.
     """
 
     pooled: Basis
-    coordinates: np.ndarray
+    total: float
+    components: np.ndarray
     variances: np.ndarray
+    shares: np.ndarray
 
-    def components(self, count: int) -> np.ndarray:
-        """Return each draw's leading eigenfunctions on the grid: (draw, count, point)."""
-        return np.tensordot(self.coordinates[:, :count], self.pooled.components, axes=1)
-
-    def shares(self) -> np.ndarray:
-        """Return each component's share of the variance, averaged over the draws."""
-        return (self.variances / self.variances.sum(axis=1, keepdims=True)).mean(axis=0)
+    @property
+    def averaged(self) -> Basis:
+        """The averages of the draws' eigenfunctions and eigenvalues."""
+        return Basis(self.components.mean(axis=0), self.variances.mean(axis=0))
 
 
-def decompose_draws(curves: FactorDraws, weights: np.ndarray) -> EigenDraws:
-    """Decompose each draw's covariance, with the signs that lie nearer to the pooled ones."""
-    root = curves.product_loadings()
-    if curves.residual_variances is not None:
-        diagonal = np.sqrt(curves.residual_variances) * np.eye(curves.splines.size)
-        root = np.concatenate([root, diagonal], axis=2)
-    average = np.tensordot(root, root, axes=((0, 2), (0, 2))) / len(root)
-    variances, frame = weighted_eigh(average, weights, design=curves.splines.curve)
+def tied_components(draws: np.ndarray, pooled: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Mark the eigenfunctions whose ``draws`` (..., component, point) turn into other ones.
+
+    A draw has turned if it is more than 45 degrees from the ``pooled`` eigenfunction of its rank.
+    """
+    turned = ((draws * pooled) @ weights) ** 2 < 0.5
+    return turned.reshape(-1, len(pooled)).mean(axis=0) > _MOST_TURNED
+
+
+def decompose_draws(curves: FactorDraws, weights: np.ndarray, n_components: float) -> EigenDraws:
+    """Decompose each draw's covariance, with the signs that lie nearer to the pooled ones.
+
+    ``n_components`` is a count, or the fraction of the variance to explain on average.
+    """
+    loadings, residual = curves.product_loadings(), curves.residual_variances
+    average = np.tensordot(loadings, loadings, axes=((0, 2), (0, 2))) / len(curves)
+    if residual is not None:
+        average += np.diag(residual.mean(axis=0).ravel())
+    pooled, frame = weighted_eigh(average, weights, design=curves.splines.curve)
     # The frame is orthonormal and spans the splines, so the rest is free of the grid.
-    root = (frame * weights) @ curves.splines.curve @ root
-    vectors, singular, _ = np.linalg.svd(root, full_matrices=False)
+    to_frame = (frame * weights) @ curves.splines.curve
+    # A draw's own eigenfunctions explain more than the pooled ones, so it needs no more of them.
+    most = count_components(pooled.clip(0), n_components) + 1
+
+    def of_draws(draws: slice) -> tuple[np.ndarray, np.ndarray]:
+        root = to_frame @ loadings[draws]
+        if residual is None:
+            vectors, singular, _ = np.linalg.svd(root, full_matrices=False)
+            return singular**2, vectors[..., :most].copy()
+        covariance = (to_frame * residual[draws].swapaxes(1, 2)) @ to_frame.T
+        variances, vectors = np.linalg.eigh(covariance + root @ root.swapaxes(1, 2))
+        return variances[:, ::-1].clip(0), vectors[..., ::-1][..., :most].copy()
+
+    step = max(_CHUNK_VALUES // to_frame.size, 1)
+    parts = [of_draws(slice(start, start + step)) for start in range(0, len(curves), step)]
+    variances, vectors = map(np.concatenate, zip(*parts, strict=True))
+    shares = variances / variances.sum(axis=1, keepdims=True)
+    count = min(count_components(shares.mean(axis=0), n_components), most)
     signs = np.where(np.diagonal(vectors, axis1=1, axis2=2) < 0, -1.0, 1.0)
-    coordinates = vectors.swapaxes(1, 2) * signs[..., None]
-    return EigenDraws(Basis(frame, variances.clip(0)), coordinates, singular**2)
+    coordinates = (vectors.swapaxes(1, 2) * signs[..., None])[:, :count]
+    return EigenDraws(
+        Basis(frame[:count], pooled[:count].clip(0)),
+        total=float(pooled.clip(0).sum()),
+        components=np.tensordot(coordinates, frame, axes=1),
+        variances=variances[:, :count],
+        shares=shares[:, :count],
+    )

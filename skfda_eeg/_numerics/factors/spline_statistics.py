@@ -4,7 +4,8 @@ A surface is (trial, curve), and a plain curve has one trial. Its coefficients o
 basis ``B`` are (curve spline, trial spline), flattened in that order.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -44,7 +45,7 @@ class ProductSplines:
         return self.trial @ folded.swapaxes(-1, -2) @ self.curve.T
 
     def gram(self, observed: np.ndarray) -> np.ndarray:
-        """Return ``B' B`` (size, size) over the points that a (trial, curve) mask marks."""
+        """Return ``B' B`` (size, size) under a (trial, curve) mask, or such counts."""
         by_trial = (self.curve.T * observed[:, None, :]) @ self.curve
         pairs = self.trial[:, :, None] * self.trial[:, None, :]
         gram = np.tensordot(by_trial, pairs, axes=(0, 0))
@@ -92,6 +93,18 @@ class SplineStatistics:
     def n_observed(self) -> int:
         """The number of observed values of all subjects."""
         return int(self.counts.sum())
+
+    def total_gram(self, splines: ProductSplines) -> np.ndarray:
+        """Return the sum of all subjects' ``B' B``."""
+        return splines.gram(np.tensordot(np.diff(self.starts), self.patterns, axes=1))
+
+    def less(self, coefficients: np.ndarray, splines: ProductSplines) -> Self:
+        """Return the statistics of the data less the surface with these coefficients."""
+        fitted = splines.project(self.patterns * splines.evaluate(coefficients))
+        cross = self.cross - np.repeat(fitted, np.diff(self.starts), axis=0)
+        return replace(
+            self, cross=cross, squares=self.squares - (self.cross + cross) @ coefficients
+        )
 
 
 def subject_statistics(

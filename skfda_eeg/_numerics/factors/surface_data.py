@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .draws import FactorDraws
+from .mean_smoothing import VAGUE_PRECISION
 from .spline_statistics import ProductSplines, SplineStatistics, lower_diagonals, overlap_count
 
 
@@ -25,6 +26,21 @@ class SurfacePrior(NamedTuple):
     local_degrees: float = 5.0
     first_hypershape: float = 1.0
     later_hypershape: float = 2.0
+    mean_shape: float = 1.0  # this and the rate are read by `mean_smoothing` alone
+    mean_rate: float = 0.03
+
+
+class MeanScales(NamedTuple):
+    """The prior of the mean surface, which is an ``offset`` plus the factors times a ``mean``."""
+
+    offset_precision: float  # of each coefficient; infinity holds the offset at zero
+    degrees: float  # the scores' means are Student t ...
+    variance: float  # ... with this squared scale
+
+    @classmethod
+    def of(cls, prior: SurfacePrior, is_free: bool) -> "MeanScales":
+        """A vague offset with the scores' means pinned at zero, or the paper's lack of one."""
+        return cls(VAGUE_PRECISION, 1e3, 1e-12) if is_free else cls(np.inf, prior.mean_degrees, 1.0)
 
 
 class SurfaceData(NamedTuple):
@@ -63,9 +79,10 @@ class SurfaceState(NamedTuple):
     mean: np.ndarray  # (curve factor, trial factor), as are the next two
     score_precisions: np.ndarray
     mean_precisions: np.ndarray
-    coefficients: np.ndarray  # (subject, curve spline, trial spline)
+    coefficients: np.ndarray  # (subject, curve spline, trial spline), less the offset
     residual_precisions: np.ndarray  # (curve spline, trial spline)
     noise_precision: np.ndarray
+    offset: np.ndarray  # (coefficient,)
 
 
 def surface_data(statistics: SplineStatistics, splines: ProductSplines) -> SurfaceData:
@@ -95,9 +112,10 @@ def surface_factors(records: dict[str, np.ndarray], splines: ProductSplines) -> 
     """Gather what the chains recorded, each (chain, draw, ...)."""
     draws = {name: values.reshape(-1, *values.shape[2:]) for name, values in records.items()}
     curve, trial = draws["curve_loadings"], draws["trial_loadings"]
+    along_factors = curve @ draws["mean"] @ trial.swapaxes(1, 2)
     return FactorDraws(
         splines,
-        mean=(curve @ draws["mean"] @ trial.swapaxes(1, 2)).reshape(-1, splines.size),
+        mean=draws["offset"] + along_factors.reshape(-1, splines.size),
         curve_loadings=curve,
         trial_loadings=trial,
         score_variances=1 / draws["score_precisions"],

@@ -12,7 +12,7 @@ from numpy.random import Generator
 from ..jit import jit
 from ..mcmc.banded import block_band, draw_banded_gaussian
 from ..mcmc.factor_moves import shear_factors, swap_rows
-from ..mcmc.gibbs import REORDER, draw_gamma
+from ..mcmc.gibbs import draw_gamma
 from ..mcmc.shrinkage import (
     column_precisions,
     swap_columns,
@@ -20,7 +20,7 @@ from ..mcmc.shrinkage import (
     update_local_precisions,
     update_shapes,
 )
-from .surface_data import Margin, SurfacePrior
+from .surface_data import Margin, MeanScales, SurfacePrior
 
 
 @jit()
@@ -35,7 +35,19 @@ def exchange(values: np.ndarray) -> np.ndarray:
     return result
 
 
-@jit(fastmath=REORDER)
+@jit()
+def exchange_leading(values: np.ndarray) -> np.ndarray:
+    """Return (a, b, n) values as a contiguous (b, a, n)."""
+    first, second, count = values.shape
+    result = np.empty((second, first, count))
+    for b in range(second):
+        for a in range(first):
+            for i in range(count):
+                result[b, a, i] = values[a, b, i]
+    return result
+
+
+@jit()
 def draw_loadings(
     rng: Generator,
     margin: Margin,
@@ -91,9 +103,14 @@ def draw_loadings(
     draw_banded_gaussian(rng, band, margin.loadings.reshape(n_own * n_factors))
 
 
-@jit(fastmath=REORDER)
+@jit()
 def move_factors(
-    rng: Generator, margin: Margin, scores: np.ndarray, precisions: np.ndarray, prior: SurfacePrior
+    rng: Generator,
+    margin: Margin,
+    scores: np.ndarray,
+    precisions: np.ndarray,
+    prior: SurfacePrior,
+    scales: MeanScales,
 ) -> None:
     """Shear, rescale and reorder one axis' factors, leaving every fitted surface as it is.
 
@@ -115,14 +132,14 @@ def move_factors(
 
     # Loadings times c, scores over c and their precisions times c²: the law of c² is a gamma.
     columns = column_precisions(margin.increments)
-    shape = 0.5 * n_splines + n_other * (prior.score_shape + 0.5 * prior.mean_degrees)
+    shape = 0.5 * n_splines + n_other * (prior.score_shape + 0.5 * scales.degrees)
     for j in range(n_factors):
         rate = 0.0
         for a in range(n_splines):
             rate += 0.5 * columns[j] * margin.local[a, j] * margin.loadings[a, j] ** 2
         for k in range(n_other):
             rate += prior.score_rate * precisions[j, k, 0]
-            rate += 0.5 * prior.mean_degrees * precisions[j, k, 1]
+            rate += 0.5 * scales.degrees * scales.variance * precisions[j, k, 1]
         square = draw_gamma(rng, shape, rate)
         factor = math.sqrt(square)
         for a in range(n_splines):
@@ -144,9 +161,8 @@ def update_shrinkage(rng: Generator, margin: Margin, prior: SurfacePrior) -> Non
     """Draw the local precisions, the increments and their shapes."""
     hypershapes = np.empty(2)
     hypershapes[0], hypershapes[1] = prior.first_hypershape, prior.later_hypershape
-    truncated = np.bool_(True)
     energies = update_local_precisions(
         rng, margin.local, margin.loadings, margin.increments, prior.local_degrees
     )
-    update_increments(rng, margin.increments, energies, len(margin.local), margin.shapes, truncated)
-    update_shapes(rng, margin.shapes, margin.increments, hypershapes, truncated)
+    update_increments(rng, margin.increments, energies, len(margin.local), margin.shapes, True)
+    update_shapes(rng, margin.shapes, margin.increments, hypershapes, True)

@@ -1,8 +1,9 @@
 """The Gibbs sampler of Bayesian longitudinal FPCA (Boland, 2022, chapter 3).
 
-``y_i = B θ_i + ε_i`` and ``θ_i = (Λ ⊗ Γ) η_i + ζ_i``, with ``θ_i`` the ``coefficients``, ``Λ`` and
-``Γ`` the curve and trial ``loadings``, ``η_i`` the ``scores`` around their ``mean``, and ``ζ_i``
-the residuals. Missing points are left out of the likelihood, not imputed.
+``y_i = B (β + θ_i) + ε_i`` and ``θ_i = (Λ ⊗ Γ) η_i + ζ_i``, with ``β`` the ``offset``, which the
+paper lacks, ``θ_i`` the ``coefficients``, ``Λ`` and ``Γ`` the curve and trial ``loadings``, ``η_i``
+the ``scores`` around their ``mean``, and ``ζ_i`` the residuals. Missing points are left out of the
+likelihood, not imputed.
 
 The loadings are drawn twice in a sweep: given ``θ``, which is quick to mix when the residuals
 outweigh the noise, and given ``ζ``, which is when they do not (Yu and Meng, 2011).
@@ -15,9 +16,16 @@ from numpy.random import Generator
 
 from ..jit import jit
 from ..mcmc.banded import PADDING, band_cholesky, band_solve
-from ..mcmc.gibbs import REORDER, draw_gamma, draw_gaussians, draw_normal
-from .surface_data import Margin, SurfaceData, SurfacePrior, SurfaceState
-from .surface_loadings import draw_loadings, exchange, move_factors, update_shrinkage
+from ..mcmc.gibbs import draw_gamma, draw_gaussians, draw_normal
+from .surface_data import Margin, MeanScales, SurfaceData, SurfacePrior, SurfaceState
+from .surface_loadings import (
+    draw_loadings,
+    exchange,
+    exchange_leading,
+    move_factors,
+    update_shrinkage,
+)
+from .surface_offset import draw_offset, remove_offset, subtract_gram
 
 
 @dataclass(frozen=True)
@@ -28,6 +36,7 @@ class SurfaceSampler:
     prior: SurfacePrior
     n_trial_factors: int
     n_curve_factors: int
+    scales: MeanScales
 
     def start(self, rng: Generator) -> SurfaceState:
         """Start from random loadings, with residuals wide enough to follow the data at once."""
@@ -43,19 +52,22 @@ class SurfaceSampler:
             scores=np.zeros((len(self.data.cross), *factors)),
             mean=np.zeros(factors),
             score_precisions=np.ones(factors),
-            mean_precisions=np.ones(factors),
+            mean_precisions=np.full(factors, 1 / self.scales.variance),
             coefficients=np.zeros((len(self.data.cross), *splines)),
             residual_precisions=np.ones(splines),
             noise_precision=rng.lognormal(size=1),
+            offset=np.zeros(self.data.cross.shape[1]),
         )
 
     def advance(self, state: SurfaceState, rng: Generator, n_sweeps: int) -> None:
         """Run sweeps in place."""
-        _sweeps(rng, state, self.data, self.prior, n_sweeps)
+        _sweeps(rng, state, self.data, self.prior, self.scales, n_sweeps)
 
     def record(self, state: SurfaceState) -> dict[str, np.ndarray]:
-        """Keep what describes the population."""
+        """Keep what describes the population, and the average of the subjects' coefficients."""
         return {
+            "offset": state.offset,
+            "average": state.offset + state.coefficients.mean(axis=0).ravel(),
             "curve_loadings": state.curve.loadings,
             "trial_loadings": state.trial.loadings,
             "mean": state.mean,
@@ -67,17 +79,26 @@ class SurfaceSampler:
 
 @jit()
 def _sweeps(
-    rng: Generator, state: SurfaceState, data: SurfaceData, prior: SurfacePrior, n_sweeps: int
+    rng: Generator,
+    state: SurfaceState,
+    data: SurfaceData,
+    prior: SurfacePrior,
+    scales: MeanScales,
+    n_sweeps: int,
 ) -> None:
+    cross = np.empty(data.cross.shape)
     for _ in range(n_sweeps):
-        explained = _draw_subjects(rng, state, data)
+        explained = remove_offset(cross, state.offset, data)
+        explained += _draw_subjects(rng, state, data, cross)
         state.noise_precision[0] = draw_gamma(
             rng,
             prior.noise_shape + 0.5 * data.n_observed,
             prior.noise_rate + 0.5 * max(data.sum_of_squares - explained, 0.0),
         )
-        _draw_both_loadings(rng, state, data, prior)
-        _draw_score_law(rng, state, prior)
+        loadings = _draw_both_loadings(rng, state, data, prior, cross)
+        if scales.offset_precision < np.inf:
+            draw_offset(rng, state, data, loadings, scales.offset_precision)
+        _draw_score_law(rng, state, prior, scales)
         update_shrinkage(rng, state.curve, prior)
         update_shrinkage(rng, state.trial, prior)
 
@@ -95,11 +116,14 @@ def _product_loadings(curve: np.ndarray, trial: np.ndarray) -> np.ndarray:
     return product.reshape(n_curve * n_trial, n_first * n_second)
 
 
-@jit(fastmath=REORDER)
-def _draw_subjects(rng: Generator, state: SurfaceState, data: SurfaceData) -> float:
+@jit()
+def _draw_subjects(
+    rng: Generator, state: SurfaceState, data: SurfaceData, cross: np.ndarray
+) -> float:
     """Draw each subject's ``η`` with ``θ`` integrated out, then ``θ``.
 
-    Returns ``Σ 2 θ'B'y − θ'B'Bθ``, by which the fit lowers the sum of squares.
+    ``cross`` is ``B'y`` for the data less the offset. Returns ``Σ 2 θ'B'y − θ'B'Bθ``, by
+    which the fit lowers the sum of squares.
     """
     loadings = _product_loadings(state.curve.loadings, state.trial.loadings)
     size, n_scores = loadings.shape
@@ -123,11 +147,11 @@ def _draw_subjects(rng: Generator, state: SurfaceState, data: SurfaceData) -> fl
                 band[r, np.uintp(data.offsets[o])] = noise * data.diagonals[p, o, r]
             band[r, 0] += residual[r]
             for i in range(count):
-                whitened[r, i] = noise * data.cross[np.uintp(first + i), r]
+                whitened[r, i] = noise * cross[np.uintp(first + i), r]
         band_cholesky(band)
         coupling = weighted.copy()
-        band_solve(band, coupling, np.bool_(False))
-        band_solve(band, whitened, np.bool_(False))
+        band_solve(band, coupling, False)
+        band_solve(band, whitened, False)
 
         precision, drawn = coupling.T @ coupling, coupling.T @ whitened
         for a in range(n_scores):
@@ -145,7 +169,7 @@ def _draw_subjects(rng: Generator, state: SurfaceState, data: SurfaceData) -> fl
             for i in range(count):
                 values[r, i] += whitened[r, i] + rng.standard_normal()
                 quadratic += values[r, i] ** 2
-        band_solve(band, values, np.bool_(True))
+        band_solve(band, values, True)
         for i in range(count):
             row = np.uintp(first + i)
             for a in range(n_scores):
@@ -153,16 +177,19 @@ def _draw_subjects(rng: Generator, state: SurfaceState, data: SurfaceData) -> fl
             for r in range(size):
                 coefficients[row, r] = values[r, i]
                 quadratic -= residual[r] * values[r, i] ** 2
-                explained += 2.0 * values[r, i] * data.cross[row, r]
+                explained += 2.0 * values[r, i] * cross[row, r]
         explained -= quadratic / noise
     return explained
 
 
-@jit(fastmath=REORDER)
+@jit()
 def _draw_both_loadings(
-    rng: Generator, state: SurfaceState, data: SurfaceData, prior: SurfacePrior
-) -> None:
-    """Draw the loadings given ``θ``, the residuals' precisions, and the loadings given ``ζ``."""
+    rng: Generator, state: SurfaceState, data: SurfaceData, prior: SurfacePrior, cross: np.ndarray
+) -> np.ndarray:
+    """Draw the loadings given ``θ``, the residuals' precisions, and the loadings given ``ζ``.
+
+    ``cross`` is as in :func:`_draw_subjects`, and is overwritten. Returns ``Λ ⊗ Γ``.
+    """
     curve, trial, scores = state.curve, state.trial, state.scores
     count, n_curve, n_trial = state.coefficients.shape
     size, turned = n_curve * n_trial, exchange(scores)
@@ -193,37 +220,26 @@ def _draw_both_loadings(
             rng, prior.residual_shape + 0.5 * count, prior.residual_rate + 0.5 * squares[r]
         )
 
-    _project_remainder(linear, coefficients, data)
+    for p in range(len(data.diagonals)):
+        for i in range(data.starts[p], data.starts[p + 1]):
+            subtract_gram(cross[i], data.diagonals[p], data.offsets, coefficients[i])
+    folded = cross.reshape(count, n_curve, n_trial)  # now B'(y − Bζ)
     noise, starts = state.noise_precision[0], data.starts
     draw_loadings(rng, curve, trial.loadings, scores, folded, data.curve_stencil, starts, noise)
     folded = exchange(folded)
     draw_loadings(rng, trial, curve.loadings, turned, folded, data.trial_stencil, starts, noise)
-    fitted = flat_scores @ _product_loadings(curve.loadings, trial.loadings).T
+    loadings = _product_loadings(curve.loadings, trial.loadings)
+    fitted = flat_scores @ loadings.T
     for i in range(count):
         for r in range(size):
             coefficients[i, r] += fitted[i, r]
+    return loadings
 
 
-@jit(fastmath=REORDER)
-def _project_remainder(result: np.ndarray, residuals: np.ndarray, data: SurfaceData) -> None:
-    """Set ``result`` to each subject's ``B' (y − B ζ)``."""
-    size = residuals.shape[1]
-    for p in range(len(data.diagonals)):
-        gram = data.diagonals[p]
-        for i in range(data.starts[p], data.starts[p + 1]):
-            row, values, cross = result[i], residuals[i], data.cross[i]
-            for r in range(size):
-                row[r] = cross[r] - gram[0, r] * values[r]
-            for o in range(1, len(data.offsets)):
-                offset, length = np.uintp(data.offsets[o]), np.uintp(size - data.offsets[o])
-                for q in range(length):
-                    row[q] -= gram[o, q] * values[q + offset]
-                for q in range(length):
-                    row[q + offset] -= gram[o, q] * values[q]
-
-
-@jit(fastmath=REORDER)
-def _draw_score_law(rng: Generator, state: SurfaceState, prior: SurfacePrior) -> None:
+@jit()
+def _draw_score_law(
+    rng: Generator, state: SurfaceState, prior: SurfacePrior, scales: MeanScales
+) -> None:
     """Draw the scores' mean and the precisions of both, then move along each axis' ridges."""
     count, n_curve, n_trial = state.scores.shape
     centred = np.empty((n_curve, n_trial, count + 1))
@@ -242,12 +258,14 @@ def _draw_score_law(rng: Generator, state: SurfaceState, prior: SurfacePrior) ->
                 rng, prior.score_shape + 0.5 * count, prior.score_rate + 0.5 * squares
             )
             precisions[k, j, 1] = draw_gamma(
-                rng, 0.5 * (prior.mean_degrees + 1.0), 0.5 * (prior.mean_degrees + mean**2)
+                rng,
+                0.5 * (scales.degrees + 1.0),
+                0.5 * (scales.degrees * scales.variance + mean**2),
             )
 
-    move_factors(rng, state.curve, centred, precisions, prior)
-    centred, precisions = _exchange_leading(centred), _exchange_leading(precisions)
-    move_factors(rng, state.trial, centred, precisions, prior)
+    move_factors(rng, state.curve, centred, precisions, prior, scales)
+    centred, precisions = exchange_leading(centred), exchange_leading(precisions)
+    move_factors(rng, state.trial, centred, precisions, prior, scales)
 
     for k in range(n_curve):
         for j in range(n_trial):
@@ -256,15 +274,3 @@ def _draw_score_law(rng: Generator, state: SurfaceState, prior: SurfacePrior) ->
             state.mean_precisions[k, j] = precisions[j, k, 1]
             for i in range(count):
                 state.scores[i, k, j] = centred[j, k, i] + centred[j, k, count]
-
-
-@jit()
-def _exchange_leading(values: np.ndarray) -> np.ndarray:
-    """Return (a, b, n) values as a contiguous (b, a, n)."""
-    first, second, count = values.shape
-    result = np.empty((second, first, count))
-    for b in range(second):
-        for a in range(first):
-            for i in range(count):
-                result[b, a, i] = values[a, b, i]
-    return result

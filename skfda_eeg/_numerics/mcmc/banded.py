@@ -12,12 +12,11 @@ from numba import uintp
 from numpy.random import Generator
 
 from ..jit import jit
-from .gibbs import REORDER
 
 PADDING = 3
 
 
-@jit(fastmath=REORDER)
+@jit()
 def band_cholesky(band: np.ndarray) -> None:
     """Overwrite a padded band with its lower Cholesky factor."""
     size, width = band.shape[0], band.shape[1] - PADDING
@@ -48,8 +47,8 @@ def band_cholesky(band: np.ndarray) -> None:
             band[j, d] = column[d] * inverse
 
 
-@jit(fastmath=REORDER)
-def band_solve(factor: np.ndarray, values: np.ndarray, transposed: bool | np.bool_) -> None:
+@jit()
+def band_solve(factor: np.ndarray, values: np.ndarray, transposed: bool) -> None:
     """Overwrite ``values`` (size, n) with ``L⁻¹ values``, or with ``L⁻ᵀ values``."""
     size, width = factor.shape[0], factor.shape[1] - PADDING
     count = values.shape[1]
@@ -84,8 +83,8 @@ def band_solve(factor: np.ndarray, values: np.ndarray, transposed: bool | np.boo
             values[i, n] = row[n] * inverse
 
 
-@jit(fastmath=REORDER)
-def _solve_vector(factor: np.ndarray, values: np.ndarray, transposed: bool | np.bool_) -> None:
+@jit()
+def _solve_vector(factor: np.ndarray, values: np.ndarray, transposed: bool) -> None:
     size, width = factor.shape[0], factor.shape[1] - PADDING
     if transposed:
         for i in range(size - 1, -1, -1):
@@ -105,13 +104,13 @@ def _solve_vector(factor: np.ndarray, values: np.ndarray, transposed: bool | np.
 def draw_banded_gaussian(rng: Generator, band: np.ndarray, linear: np.ndarray) -> None:
     """Overwrite ``linear`` with a draw from ``N(P⁻¹ linear, P⁻¹)``; ``band`` is factorised."""
     band_cholesky(band)
-    _solve_vector(band, linear, np.bool_(False))
+    _solve_vector(band, linear, False)
     for i in range(len(linear)):
         linear[i] += rng.standard_normal()
-    _solve_vector(band, linear, np.bool_(True))
+    _solve_vector(band, linear, True)
 
 
-@jit(fastmath=REORDER)
+@jit()
 def block_band(blocks: np.ndarray, scale: float) -> np.ndarray:
     """Lay out a block-banded matrix, times ``scale``, as a padded band.
 

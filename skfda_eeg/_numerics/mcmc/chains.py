@@ -62,7 +62,8 @@ def run_chains(
 
     The chains advance in short rounds, in threads unless a joblib backend is active. A round
     takes a state and a stream and hands back new ones, so the draws depend neither on where it
-    ran nor on its length, and a cluster can repeat a round that it lost.
+    ran nor on its length, and a cluster can repeat a round that it lost. The ``streams`` are left
+    where the chains ended.
     """
     chains = [(sampler.start(rng), rng) for rng in streams]
     draws = {
@@ -90,6 +91,8 @@ def run_chains(
             bar.update(stop - done)
             done = stop
             length = max(int(length * min(_ROUND_SECONDS / max(elapsed, 1e-6), 50)), 10)
+    for stream, (_, ended) in zip(streams, chains, strict=True):
+        stream.bit_generator.state = ended.bit_generator.state
     return draws
 
 

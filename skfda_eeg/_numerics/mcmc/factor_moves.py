@@ -9,11 +9,11 @@ import numpy as np
 from numpy.random import Generator
 
 from ..jit import jit
-from .gibbs import REORDER, draw_normal, draw_stretch
+from .gibbs import draw_normal, draw_stretch
 from .shrinkage import column_precisions, swap_columns
 
 
-@jit(fastmath=REORDER)
+@jit()
 def shear_factors(
     rng: Generator,
     loadings: np.ndarray,
@@ -59,7 +59,7 @@ def shear_factors(
                 scores[b, i] -= multiple * scores[a, i]
 
 
-@jit(fastmath=REORDER)
+@jit()
 def stretch_and_swap(
     rng: Generator,
     loadings: np.ndarray,

@@ -10,10 +10,11 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from ..jit import REORDER, jit
+from ..jit import REORDER as REORDER
+from ..jit import jit
 
 
-@jit(fastmath=REORDER)
+@jit()
 def cholesky_in_place(matrix: np.ndarray) -> None:
     """Overwrite the lower triangle with its Cholesky factor; the upper one is never read."""
     for i in range(len(matrix)):
@@ -29,7 +30,7 @@ def cholesky_in_place(matrix: np.ndarray) -> None:
                 raise FloatingPointError("A conditional precision is not positive definite.")
 
 
-@jit(fastmath=REORDER)
+@jit()
 def draw_gaussian(rng: Generator, precision: np.ndarray, linear: np.ndarray) -> None:
     """Overwrite ``linear`` (k,) with a draw, and ``precision`` (k, k) with its factor.
 
@@ -51,7 +52,7 @@ def draw_gaussian(rng: Generator, precision: np.ndarray, linear: np.ndarray) -> 
             linear[k] -= precision[i, k] * value
 
 
-@jit(fastmath=REORDER)
+@jit()
 def draw_gaussians(rng: Generator, precision: np.ndarray, linear: np.ndarray) -> None:
     """Like :func:`draw_gaussian`, for each column of ``linear`` (k, n) with one precision."""
     cholesky_in_place(precision)
