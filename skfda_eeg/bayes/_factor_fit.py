@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from math import prod
 from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
+from numpy.random import Generator
 from sklearn.utils.validation import check_is_fitted
 
 from .._checks import check_choice, check_level, check_n_components
@@ -14,6 +16,7 @@ from .._data.results import results_dataset, unit_power
 from .._numerics.eigen import Basis
 from .._numerics.factors.draws import FactorDraws
 from .._numerics.factors.mean_smoothing import Roughness, rough_mean, smooth_averages
+from .._numerics.factors.mean_tails import add_tails, power_sums
 from .._numerics.factors.spline_statistics import (
     ProductSplines,
     SplineStatistics,
@@ -25,6 +28,9 @@ from .._numerics.threads import single_thread
 from ._chains import SamplingEstimator, Variable, label_draws
 from ._eigen_draws import EigenNames, summarise
 from ._settings import Units
+
+# A fit passes over the data four times, so lazy data of up to this many values are loaded once.
+_MOST_LOADED = 2**24
 
 
 class FactorFit(SamplingEstimator):
@@ -74,6 +80,8 @@ class FactorFit(SamplingEstimator):
             "Average each person's rows first, with X.groupby('subject').mean(), or fit one "
             "condition or visit at a time.",
         )
+        if data.is_lazy and prod(data.values.shape) <= _MOST_LOADED:
+            data = replace(data, values=data.load())
         census = take_census(data)
         self._units = Units.of(census)
         return data, census
@@ -98,9 +106,10 @@ class FactorFit(SamplingEstimator):
         make_sampler: Callable[[SplineStatistics], Sampler],
         gather: Callable[[dict[str, np.ndarray], ProductSplines], FactorDraws],
         derived_size: int,
+        streams: list[Generator],
     ) -> None:
         """Run the chains and smooth a free mean; set ``factors_`` and what it gives directly."""
-        statistics, streams = self._statistics(data, splines), self._streams()
+        statistics = self._statistics(data, splines)
         self._training = data.subjects, statistics
         if self.mean_model == "paper":
             factors = gather(self._sample(make_sampler(statistics), derived_size, streams), splines)
@@ -116,12 +125,20 @@ class FactorFit(SamplingEstimator):
         self.mean_ = splines.evaluate(self.factors_.mean.mean(axis=0)).reshape(self.axes_.shape)
         self.noise_variance_ = float(self.factors_.noise_variance.mean())
 
-    def _keep_draws(self, eigenpairs: Mapping[str, Variable]) -> None:
+    def _draw_means(self, data: Data, census: Census, rng: Generator) -> np.ndarray:
+        """The draws of the mean on the grid, with tails for few or skewed subjects."""
+        means = self.factors_.splines.evaluate(self.factors_.mean)
+        means = means.reshape(-1, *self.axes_.full_shape)
+        if self.mean_model == "paper":
+            return means
+        scale = self._units.scale
+        sums = data.sum_blocks(lambda block: power_sums((block - census.mean) / scale))
+        return add_tails(means, sums, data.n_subjects, rng)
+
+    def _keep_draws(self, means: np.ndarray, eigenpairs: Mapping[str, Variable]) -> None:
         """Set ``draws_`` and the diagnostics, and warn of chains or components that mislead."""
-        factors = self.factors_
-        means = factors.splines.evaluate(factors.mean).reshape(-1, *self.axes_.full_shape)
         variables: dict[str, Variable] = {"mean": (self.axes_.members, means), **eigenpairs}
-        variables["noise_variance"] = (), factors.noise_variance
+        variables["noise_variance"] = (), self.factors_.noise_variance
         self.draws_ = self._mark_ties(self._label(variables, self.n_chains))
         monitored = {name: self.draws_[name].values for name in ("mean", "noise_variance")}
         for names in self._eigen_names.values():

@@ -183,6 +183,7 @@ class BayesFPCA(FactorModel):
         data, census = self._read(X)
         axis, splines = data.axes["curve"], self._choose_sizes(data, census)
 
+        streams = self._streams()
         sampled = prior.with_vague_mean() if self.mean_model == "free" else prior
         self._draw_factors(
             data,
@@ -190,7 +191,8 @@ class BayesFPCA(FactorModel):
             prior,
             lambda known: CurveSampler(curve_data(known, splines), sampled, self.n_factors_),
             curve_factors,
-            derived_size=(axis.size + 3 * self.n_basis_) * (1 + self.n_factors_),
+            derived_size=(axis.size + 3 * self.n_basis_) * (4 + self.n_factors_),
+            streams=streams,
         )
 
         eigen = decompose_draws(self.factors_, axis.weights, self.n_components)
@@ -199,7 +201,7 @@ class BayesFPCA(FactorModel):
         self.averaged_components_ = eigen.averaged.components
         self.averaged_variance_ = eigen.averaged.variances
         self.n_components_ = len(self.components_)
-        self._keep_draws(_NAMES.variables(eigen, axis))
+        self._keep_draws(self._draw_means(data, census, streams[0]), _NAMES.variables(eigen, axis))
         return self
 
     def _choose_sizes(self, data: Data, census: Census) -> ProductSplines:

@@ -193,13 +193,15 @@ class BayesLongFPCA(FactorModel):
         data, census = self._read(X)
         splines = self._choose_sizes(data, census)
 
+        streams = self._streams()
         self._draw_factors(
             data,
             splines,
             prior,
             lambda known: self._sampler(known, splines, prior),
             surface_factors,
-            derived_size=prod(data.axes.shape) + 6 * splines.size + 30 * max(data.axes.full_shape),
+            derived_size=4 * prod(data.axes.shape) + 6 * splines.size,
+            streams=streams,
         )
 
         margins, variables = {}, dict[str, Variable]()
@@ -210,7 +212,7 @@ class BayesLongFPCA(FactorModel):
         self.marginals_ = {role: eigen.pooled for role, eigen in margins.items()}
         self.averaged_marginals_ = {role: eigen.averaged for role, eigen in margins.items()}
         self._order_products(margins["curve"].total)  # both margins have this trace
-        self._keep_draws(variables)
+        self._keep_draws(self._draw_means(data, census, streams[0]), variables)
         return self
 
     def _choose_sizes(self, data: Data, census: Census) -> ProductSplines:

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from sklearn.utils import Bunch
 
+from .._checks import check_count, check_number
 from .._numerics.resampling import make_rng
 
 __all__ = ["make_bayes_curves", "make_bayes_surfaces"]
@@ -216,13 +217,10 @@ def make_bayes_surfaces(
 
 
 def _check_design(case: int, n_cases: int, noise_variance: float, **shares: float) -> None:
-    if case not in range(1, n_cases + 1):
-        raise ValueError(f"case must be a whole number from 1 to {n_cases}, got {case!r}.")
-    if not noise_variance >= 0:
-        raise ValueError(f"noise_variance must be at least 0, got {noise_variance!r}.")
+    check_count("case", case, 1, n_cases)
+    check_number("noise_variance", noise_variance, 0)
     for name, share in shares.items():
-        if not 0 <= share <= 1:
-            raise ValueError(f"{name} must be a share between 0 and 1, got {share!r}.")
+        check_number(name, share, 0, 1)
 
 
 def _choose_outliers(rng: np.random.Generator, n_subjects: int, fraction: float) -> np.ndarray:

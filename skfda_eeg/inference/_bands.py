@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .._checks import check_band
+from .._checks import ArgumentError, check_band
+from .._messages import warn_of_ties
 from .._numerics.bands import band_limits
 
 __all__ = ["credible_band"]
@@ -68,12 +69,13 @@ def credible_band(
     """
     check_band(level, kind, method)
     if isinstance(draws, xr.Dataset):
-        raise TypeError(
+        raise ArgumentError(
             f"draws is a Dataset; choose one of its variables, {list(draws.data_vars)}, by name."
         )
     if not isinstance(draws, xr.DataArray):
         return _limits(np.asarray(draws), level, kind, method, over)
 
+    warn_if_tied(draws)
     sampled = [dim for dim in ("chain", "draw") if dim in draws.dims]
     if "draw" not in sampled:
         sampled = sampled or list(draws.dims[:1])  # type: ignore[arg-type]
@@ -83,10 +85,19 @@ def credible_band(
     if over is not None:
         names = list(over) if isinstance(over, list | tuple) else [over]
         if not set(names) <= set(template.dims):
-            raise ValueError(f"over={over!r} must name dimensions among {list(template.dims)}.")
+            raise ArgumentError(f"over={over!r} must name dimensions among {list(template.dims)}.")
         axes = [template.dims.index(name) + 1 for name in names]
     lower, upper = _limits(draws.values.reshape(-1, *template.shape), level, kind, method, axes)
     return template.copy(data=lower), template.copy(data=upper)
+
+
+def warn_if_tied(draws: xr.DataArray) -> None:
+    """Warn if these are draws of eigenfunctions that a model has marked as tied."""
+    for name, tied in draws.coords.items():
+        dim = str(name).removesuffix("_is_tied")
+        is_function = set(draws.dims) - {"chain", "draw", dim}
+        if dim != name and dim in draws.coords and is_function:
+            warn_of_ties(dim, np.ravel(draws[dim])[np.ravel(tied)])
 
 
 def _limits(
@@ -101,7 +112,7 @@ def _limits(
     if over is not None:
         asked = np.atleast_1d(over)
         if asked.dtype.kind != "i" or not all(0 < abs(axis) < draws.ndim for axis in asked):
-            raise ValueError(f"over={over!r} must give axes of draws among {axes}.")
+            raise ArgumentError(f"over={over!r} must give axes of draws among {axes}.")
         axes = sorted(set(asked % draws.ndim))
     last = list(range(-len(axes), 0))
     moved = np.moveaxis(draws.astype(np.float64, copy=False), axes, last)

@@ -2,18 +2,20 @@
 
 from dataclasses import dataclass
 from functools import reduce
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from .._checks import check_choice, check_count
+from .._checks import check_choice, check_count, is_count, require
 from .._data import check_memory
+from .._data.results import interval_dataset
+from .._numerics.bands import extreme_ranks, rank_envelope
 from .._numerics.depth import band_depths, deepest, envelope
 from .._numerics.factors.kernel_depth import kernel_depths
 from .._numerics.resampling import make_rng
 from .._steps import BAYESIAN, find_step
+from ._bands import warn_if_tied
 
 __all__ = ["AreaRatios", "area_ratios", "covariance_depth", "posterior_envelope"]
 
@@ -34,7 +36,8 @@ def posterior_envelope(
     """Trace the envelope of the deepest posterior draws of a mean or an eigenfunction.
 
     An envelope describes where the central draws lie. It follows skewed and many-shaped
-    posteriors, but it is not a credible band; for those see :func:`credible_band`.
+    posteriors. Only with ``order="extreme"`` is it also a simultaneous credible band, which holds
+    the whole function with probability ``level``.
 
     Parameters
     ----------
@@ -44,9 +47,10 @@ def posterior_envelope(
         ``"trial_components"`` or ``"curve_components"``.
     component : int, default=0
         Which eigenfunction, counted from zero.
-    order : {"own", "covariance", "kernel"} or DataArray, default="own"
-        What ranks the draws: the function's own depth, that of the covariance along the
-        function's axis, or that of the whole covariance kernel. The last two are the same for
+    order : {"own", "extreme", "covariance", "kernel"} or DataArray, default="own"
+        What ranks the draws: the function's own band depth, its most extreme rank at any point,
+        the depth of the covariance along the function's axis, or that of the whole covariance
+        kernel. The last two are the same for
         plain curves and for a mean surface. The result of :func:`covariance_depth` spares
         computing it again.
     level : float or sequence of float, default=0.95
@@ -58,7 +62,8 @@ def posterior_envelope(
     -------
     Dataset
         ``estimate``, the deepest draw (the depth median), and the edges ``lower`` and ``upper``,
-        over the function's own dimensions; ``depth`` over (chain, draw).
+        over the function's own dimensions; ``depth`` over (chain, draw). The attribute ``kind`` is
+        ``"simultaneous"`` for ``order="extreme"``, and otherwise ``"central"``.
 
     Examples
     --------
@@ -73,17 +78,18 @@ def posterior_envelope(
     """
     levels = np.asarray(level)
     is_numbers = levels.dtype.kind in "iuf" and levels.ndim <= 1 and levels.size > 0
-    if not is_numbers or not ((levels > 0) & (levels <= 1)).all():
-        raise ValueError(
-            f"level must be one or more shares in (0, 1], such as 0.95; got {level!r}."
-        )
+    are_shares = is_numbers and bool(((levels > 0) & (levels <= 1)).all())
+    require(are_shares, "level", "one or more shares in (0, 1], such as 0.95", level)
     model = find_step(model, *BAYESIAN).model
     draws = _function_draws(model, of, component)
     template = draws.isel(chain=0, draw=0, drop=True)
     values = draws.values.reshape(-1, *template.shape)
     axes = {axis.dim: axis for axis in model.axes_.present}
 
-    if not isinstance(order, str):
+    is_global = isinstance(order, str) and order == "extreme"
+    if is_global:
+        depth = extreme_ranks(values)
+    elif not isinstance(order, str):
         depth = np.asarray(order.transpose(*_SAMPLED) if hasattr(order, "dims") else order, float)
         if depth.shape != draws.shape[:2] or not np.isfinite(depth).all():
             raise ValueError(
@@ -94,7 +100,7 @@ def posterior_envelope(
         weights = [axes[d].weights if d in axes else np.ones(n) for d, n in template.sizes.items()]
         depth = band_depths(values, reduce(np.multiply.outer, weights)).within
     else:
-        check_choice("order", order, ("own", "covariance", "kernel"))
+        check_choice("order", order, ("own", "extreme", "covariance", "kernel"))
         is_marginal = order == "covariance" and template.ndim == 1 and template.dims[0] in axes
         depth = covariance_depth(
             model,
@@ -105,17 +111,19 @@ def posterior_envelope(
         ).values
 
     depth = depth.ravel()
-    edges = np.array([envelope(values, depth, 1 - share) for share in levels.ravel()])
-    result = xr.Dataset(
-        {
-            "estimate": template.copy(data=values[deepest(values, depth)].copy()),
-            "lower": (("level", *template.dims), edges[:, 0]),
-            "upper": (("level", *template.dims), edges[:, 1]),
-            "depth": _by_chain(model, depth),
-        },
-        coords={"level": levels.ravel()},
+    median, results = template.copy(data=values[deepest(values, depth)].copy()), []
+    for share in levels.ravel():
+        edges = (
+            rank_envelope(values, depth, share) if is_global else envelope(values, depth, 1 - share)
+        )
+        result = interval_dataset(median, *edges, share, "simultaneous" if is_global else "central")
+        results.append(result.assign(depth=_by_chain(model, depth)).assign_coords(level=share))
+    if not levels.ndim:
+        return results[0]
+    varying = ["lower", "upper"]
+    return xr.concat(
+        results, "level", varying, "minimal", "override", combine_attrs="drop_conflicts"
     )
-    return result if levels.ndim else result.isel(level=0)
 
 
 def covariance_depth(
@@ -256,12 +264,16 @@ def _function_draws(model: Any, of: str, component: int) -> xr.DataArray:
     draws = model.draws_[of].transpose(*_SAMPLED, ...)
     numbered = [dim for dim in draws.dims if dim.endswith("component")]
     count = draws.sizes[numbered[0]] if numbered else 1
-    if not isinstance(component, Integral) or not 0 <= int(component) < count:
-        raise ValueError(
-            f"component must be a whole number from 0 to {count - 1} for {of!r}; got "
-            f"{component!r}." + " Fit with a larger n_components for more." * bool(numbered)
-        )
-    return draws.isel(dict.fromkeys(numbered, component), drop=True)
+    require(
+        is_count(component) and 0 <= component < count,
+        "component",
+        f"a whole number from 0 to {count - 1} for {of!r}",
+        component,
+        "Fit with a larger n_components for more." * bool(numbered),
+    )
+    chosen = dict.fromkeys(numbered, component)
+    warn_if_tied(draws.isel(chosen))
+    return draws.isel(chosen, drop=True)
 
 
 def _by_chain(model: Any, depth: np.ndarray) -> xr.DataArray:

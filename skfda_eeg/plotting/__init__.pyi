@@ -29,6 +29,7 @@ from ._multidim import plot_multidim_variances as plot_multidim_variances
 from ._multidim_scores import plot_multidim_paths as plot_multidim_paths
 from ._multidim_scores import plot_multidim_scores as plot_multidim_scores
 from ._posterior import plot_posterior_envelope as plot_posterior_envelope
+from ._posterior import plot_posterior_groups as plot_posterior_groups
 from ._posterior import plot_trace as plot_trace
 from ._region import plot_region_coefficients as plot_region_coefficients
 from ._region import plot_region_contrast as plot_region_contrast

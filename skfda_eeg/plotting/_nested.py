@@ -47,8 +47,12 @@ def draw_envelopes(
     median: np.ndarray,
     name: str,
     outliers: Sequence[np.ndarray] | np.ndarray = (),
+    band: tuple[str, np.ndarray, np.ndarray] | None = None,
 ) -> "Figure":
-    """Shade the envelopes from the widest to the narrowest, in deepening blue."""
+    """Shade the envelopes from the widest to the narrowest, in deepening blue.
+
+    A ``band`` is a label with a lower and an upper limit, to be drawn as lines over them.
+    """
     slices, grid = panel_slices(axes, at), axes[-1].grid
     figure, all_panels = panels(ax, len(slices), size=(4.0, 3.2), sharey=True)
     shades = import_extra("matplotlib", "plot").colormaps["Blues"]
@@ -61,6 +65,9 @@ def draw_envelopes(
         for count, curve in enumerate(outliers):
             label = None if count else "Outlying"
             panel.plot(grid, curve[row], color=colour(1), lw=0.9, ls="--", label=label)
+        if band is not None:
+            for label, limit in zip((band[0], None), band[1:], strict=True):
+                panel.plot(grid, limit[row], color=colour(1), lw=1.1, ls="--", label=label)
         panel.plot(grid, median[row], color="black", lw=1.4, label="Median")
         panel.set(xlabel=axis_label(axes[-1]), ylabel=name, title=title)
         panel.margins(x=0, y=0.2)

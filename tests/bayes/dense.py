@@ -15,7 +15,7 @@ def dense_laws(model):
         if factors.residual_variances is not None:
             covariance += np.diag(factors.residual_variances[draw].ravel())
         covariances.append(design @ covariance @ design.T)
-    return model.draws_["mean"].values.reshape(len(factors), -1), np.array(covariances)
+    return factors.mean @ design.T, np.array(covariances)
 
 
 def trapezoid(grid):

@@ -1,5 +1,6 @@
 """Envelopes and covariance depth, against counts over all pairs of draws."""
 
+from copy import copy
 from itertools import combinations
 
 import numpy as np
@@ -9,9 +10,17 @@ from sklearn.exceptions import NotFittedError
 
 from skfda_eeg import BayesFPCA, DepthEnvelope
 from skfda_eeg._numerics import depth as depth_module
+from skfda_eeg._numerics.bands import extreme_ranks, rank_envelope
 from skfda_eeg.inference import area_ratios, covariance_depth, credible_band, posterior_envelope
-from skfda_eeg.plotting import plot_depth_envelope, plot_posterior_envelope, plot_trace
+from skfda_eeg.plotting import (
+    plot_depth_envelope,
+    plot_posterior_envelope,
+    plot_posterior_groups,
+    plot_trace,
+)
 from tests.bayes.dense import dense_laws, dense_marginals, point_weights
+
+pytestmark = pytest.mark.filterwarnings("ignore::skfda_eeg.exceptions.TiedComponentsWarning")
 
 
 def counted_depth(values, weights):
@@ -53,12 +62,40 @@ def test_mean_and_trial_axis(small):
     trial, curve = point_weights(X)
     result = posterior_envelope(model)
     assert result["lower"].dims == X.dims[1:]
-    expected = counted_depth(dense_laws(model)[0], np.outer(trial, curve))
+    expected = counted_depth(model.draws_["mean"].values.reshape(30, -1), np.outer(trial, curve))
     assert_allclose(result["depth"].values.ravel(), expected)
     if "trial" in X.dims:
         expected = counted_depth(dense_marginals(model, X)["trial"], np.outer(trial, trial))
         result = posterior_envelope(model, "trial_components", order="covariance")
         assert_allclose(result["depth"].values.ravel(), expected)
+
+
+@pytest.mark.parametrize(("n_points", "level"), [(1, 0.9), (8, 0.5), (8, 0.95), (300, 0.95)])
+def test_the_global_envelope_holds_further_draws_at_its_level(n_points, level):
+    """At 300 points the whole range of 400 draws holds only a fifth of further ones."""
+    rng, held = np.random.default_rng(0), []
+    for _ in range(8):
+        draws, further = rng.gamma(4, size=(2, 400, n_points))
+        lower, upper = rank_envelope(draws, extreme_ranks(draws), level)
+        held.append(((lower <= further) & (further <= upper)).all(axis=1))
+    assert np.mean(held) == pytest.approx(level, abs=3 * np.sqrt(level * (1 - level) / 1600))
+
+
+def test_extreme_ranks_pass_over_fixed_points():
+    assert extreme_ranks(
+        np.array([[7, 1, 2], [7, 2, 3], [7, 3, 1], [7, 4, 4], [7, 5, 5]])
+    ).tolist() == [1, 2, 1, 2, 1]
+
+
+def test_the_global_envelope_of_a_model(small):
+    model, X = small
+    result = posterior_envelope(model, order="extreme", level=[0.5, 0.8])
+    assert result["lower"].dims == ("level", *X.dims[1:])
+    assert result.attrs == {"kind": "simultaneous"}
+    draws = model.draws_["mean"]
+    inside = ((result["lower"] <= draws) & (draws <= result["upper"])).all(X.dims[1:])
+    assert (inside.mean(("chain", "draw")) >= result["level"]).all()
+    assert posterior_envelope(model).attrs == {"level": 0.95, "kind": "central"}
 
 
 def test_sampled_points_are_seeded_and_unbiased(small, capsys):
@@ -108,6 +145,26 @@ def test_wrong_models():
         posterior_envelope(BayesFPCA())
     with pytest.raises(TypeError, match="BayesFPCA"):
         posterior_envelope(DepthEnvelope())
+
+
+def test_a_band_beside_the_envelopes_and_groups_overlaid(small):
+    model, _ = small
+    name = curve_components(model)
+    draws = model.draws_[name][:, :, 1]
+    (panel,) = plot_posterior_envelope(model, name, 1, band=0.8).axes
+    assert_array_equal([line.get_ydata() for line in panel.lines[:2]], credible_band(draws, 0.8))
+
+    flipped = copy(model)
+    flipped.draws_ = -model.draws_
+    (panel,) = plot_posterior_groups({"_a": model, "$b$": flipped}, name, 1, level=0.8).axes
+    assert [text.get_text() for text in panel.get_legend().get_texts()] == ["_a", "$b$"]
+    assert_allclose([line.get_ydata() for line in panel.lines], [draws.mean(("chain", "draw"))] * 2)
+    result = posterior_envelope(model, name, 1, "extreme", level=0.8)
+    heights = panel.collections[0].get_paths()[0].vertices[:, 1]
+    assert set(heights) == {*result["lower"].values, *result["upper"].values}
+    flipped.draws_ = model.draws_.assign_coords(curve=model.draws_["curve"] + 1)
+    with pytest.raises(ValueError, match="another grid"):
+        plot_posterior_groups({"a": model, "b": flipped})
 
 
 def test_figures_show_the_results(small):

@@ -8,7 +8,10 @@ from numpy.testing import assert_allclose
 from skfda_eeg import BayesFPCA, BayesLongFPCA, WelchPSD
 from skfda_eeg.datasets import make_bayes_curves, make_bayes_surfaces
 
-pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::sklearn.exceptions.ConvergenceWarning",
+    "ignore::skfda_eeg.exceptions.TiedComponentsWarning",
+)
 SHORT = {"n_chains": 1, "n_draws": 100, "n_warmup": 150, "thin": 1, "random_state": 0}
 BOTH = pytest.mark.parametrize("Model", [BayesFPCA, BayesLongFPCA])
 
@@ -116,6 +119,7 @@ def test_constant_data(Model, rows):
         ({"n_basis": (4, 4, 4)}, "n_basis must"),
         ({"n_factors": 2.5}, "n_factors must"),
         ({"n_draws": 3}, "n_draws must"),
+        ({"mean_model": "smooth"}, "mean_model must"),
         ({"thin": 0}, "thin must"),
         ({"prior": {"nu": 3}}, "local_degrees"),
         ({"prior": {"noise_rate": 0}}, "noise_rate.*positive"),

@@ -28,8 +28,9 @@ from .spline_statistics import ProductSplines, SplineStatistics, lower_diagonals
 
 # The prior precision of a vague mean's coefficients, about `rough_mean`.
 VAGUE_PRECISION = 1e-6
-# Draws are smoothed in runs of this length side by side, each with its own λ and w.
-_RUN_LENGTH = 100
+# Draws are smoothed in runs side by side, each with its own λ and w.
+_LONGEST_RUN = 100
+_FEWEST_RUNS = 8
 _WARMUP = 20
 
 
@@ -82,11 +83,12 @@ def smooth_averages(
     transposed = steps.T.tocsr()
     touching = abs(transposed)
 
-    starts = np.arange(ceil(count / _RUN_LENGTH)) * _RUN_LENGTH
+    length = min(ceil(count / _FEWEST_RUNS), _LONGEST_RUN)
+    starts = np.arange(0, count, length)
     smoothness = np.ones((len(starts), 1))  # little, so that peaks get their weights first
     weights = np.ones((len(starts), len(earlier)))
     result = np.empty_like(averages)
-    for step in range(-_WARMUP, min(_RUN_LENGTH, count)):
+    for step in range(-_WARMUP, length):
         draws = (starts + step) % count
         penalties = smoothness * weights
         band = gram_band / noise_variances[draws, None, None]
