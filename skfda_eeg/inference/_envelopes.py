@@ -50,9 +50,8 @@ def posterior_envelope(
     order : {"own", "extreme", "covariance", "kernel"} or DataArray, default="own"
         What ranks the draws: the function's own band depth, its most extreme rank at any point,
         the depth of the covariance along the function's axis, or that of the whole covariance
-        kernel. The last two are the same for
-        plain curves and for a mean surface. The result of :func:`covariance_depth` spares
-        computing it again.
+        kernel. The last two are the same for plain curves and for a mean surface. The result of
+        :func:`covariance_depth` spares computing it again.
     level : float or sequence of float, default=0.95
         The share of the draws in the envelope, in (0, 1]. A sequence adds a dimension ``level``.
     max_points, random_state, verbose
@@ -117,13 +116,11 @@ def posterior_envelope(
             rank_envelope(values, depth, share) if is_global else envelope(values, depth, 1 - share)
         )
         result = interval_dataset(median, *edges, share, "simultaneous" if is_global else "central")
-        results.append(result.assign(depth=_by_chain(model, depth)).assign_coords(level=share))
-    if not levels.ndim:
-        return results[0]
-    varying = ["lower", "upper"]
-    return xr.concat(
-        results, "level", varying, "minimal", "override", combine_attrs="drop_conflicts"
-    )
+        results.append(result.assign_coords(level=share))
+    if levels.ndim:
+        result = xr.concat(results, "level", data_vars="all", combine_attrs="drop_conflicts")
+        results = [result.assign(estimate=median)]
+    return results[0].assign(depth=_by_chain(model, depth))
 
 
 def covariance_depth(

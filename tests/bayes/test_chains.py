@@ -40,7 +40,7 @@ def test_draws_fall_on_the_right_sweeps():
     assert_array_equal(draws["sweep"], [13 + 7 * np.arange(1, 201)] * 2)
 
 
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::UserWarning")  # short chains of few subjects
 def test_draws_depend_on_the_seed_alone(small, monkeypatch):
     model, X = small
     monkeypatch.setattr(chains, "_ROUND_SECONDS", 0.0)
