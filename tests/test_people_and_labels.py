@@ -134,6 +134,7 @@ def test_a_fit_that_stops_at_its_end_changes_nothing(use, fault):
             raise fault
 
     model = copy.copy(use.model)
+    pickle.dumps(vars(model))  # the first time, xarray fills in its empty attrs
     model.__class__, before = Failing, pickle.dumps(vars(model))
     with pytest.raises(fault), warnings.catch_warnings(action="ignore"):
         model.fit(2 * use.X[..., :-1], use.y)

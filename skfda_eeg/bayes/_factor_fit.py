@@ -29,7 +29,7 @@ from ._chains import SamplingEstimator, Variable, label_draws
 from ._eigen_draws import EigenNames, summarise
 from ._settings import Units
 
-# A fit passes over the data four times, so lazy data of up to this many values are loaded once.
+# A fit passes over the data six times, so lazy data of up to this many values are loaded once.
 _MOST_LOADED = 2**24
 
 

@@ -38,7 +38,8 @@ class BayesFPCA(FactorModel):
         average over the draws. It does not restrict the model.
     n_basis : int, optional
         The number of splines. By default half the grid points, from 4 to 40, and more if the
-        mean needs them. A number that cannot follow the mean gets a warning.
+        mean or the leading eigenfunctions need them. A number that cannot follow the mean gets
+        a warning.
     n_factors : int, optional
         The rank of the covariance. By default a quarter of the splines, from 6 to 10.
     prior : dict, optional
@@ -88,6 +89,8 @@ class BayesFPCA(FactorModel):
         Over (chain, draw): ``mean`` (curve), ``components`` (component, curve),
         ``explained_variance`` and ``explained_variance_ratio`` (component), ``noise_variance``.
         The coordinate ``component_is_tied`` marks eigenfunctions that mix with a neighbour.
+        The draws of a free mean have wider tails than those in ``factors_``, as far as the
+        subjects are few or skewed, so that its bands hold their level.
     factors_ : record
         Every draw's spline coefficients, loadings and variances. ``factors_.kernel()`` is the
         averaged covariance, and ``factors_[i].kernel()`` that of one draw.

@@ -45,7 +45,8 @@ class BayesLongFPCA(FactorModel):
     n_basis : int or (int, int), optional
         The number of splines, for both axes or as (trial, curve). By default half the grid
         points, from 6 to 10 over trials and from 4 to 20 along the curve, and more if the mean
-        needs them. A number that cannot follow the mean gets a warning.
+        or the leading eigenfunctions need them. A number that cannot follow the mean gets a
+        warning.
     n_factors : int or (int, int), optional
         The number of factors, likewise; by default 6.
     prior : dict, optional
@@ -99,7 +100,8 @@ class BayesLongFPCA(FactorModel):
         ``trial_variances`` and ``curve_variances``, their shares ``trial_variance_ratio`` and
         ``curve_variance_ratio``, and ``noise_variance``. The coordinates
         ``trial_component_is_tied`` and ``curve_component_is_tied`` mark eigenfunctions that mix
-        with a neighbour.
+        with a neighbour. The draws of a free mean have wider tails than those in ``factors_``,
+        as far as the subjects are few or skewed, so that its bands hold their level.
     factors_ : record
         Every draw's spline coefficients, loadings and variances. ``factors_.kernel()`` is the
         averaged covariance (trial, curve, trial, curve), and ``factors_[i].kernel()`` that of

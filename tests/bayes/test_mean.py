@@ -53,6 +53,15 @@ def test_too_few_splines_warn(Model):
 
 
 @BOTH
+def test_splines_follow_a_peak_that_only_an_eigenfunction_has(Model):
+    X = peaked(Model)[..., 12:36]
+    model = Model(1, n_factors=3, **SHORT).fit(X - X.mean(axis=0))
+    found = model.components_ if Model is BayesFPCA else model.marginals_["curve"].components
+    errors = (X - X.mean(axis=0)).reshape(-1, 24)
+    assert abs(np.corrcoef(found[0], np.linalg.svd(errors)[2][0])[0, 1]) > 0.99
+
+
+@BOTH
 def test_the_covariance_does_not_depend_on_the_mean(Model):
     X = peaked(Model)[..., :20]
     rough = SplineBasis.over(GRID[:20], 9)(GRID[:20]) @ np.resize([300.0, -100.0], 9)

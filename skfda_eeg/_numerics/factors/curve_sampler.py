@@ -4,6 +4,7 @@
 the ``scores``. Missing points are left out of the likelihood, not imputed.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from numpy.random import Generator
 from ..jit import jit
 from ..mcmc.banded import block_band, draw_banded_gaussian
 from ..mcmc.factor_moves import shear_factors, stretch_and_swap
-from ..mcmc.gibbs import draw_gamma, draw_gaussians, draw_normal
+from ..mcmc.gibbs import draw_gamma, draw_gamma_above_one, draw_gaussians, draw_normal
 from ..mcmc.shrinkage import column_precisions, update_increments, update_local_precisions
 from .draws import FactorDraws
 from .mean_smoothing import VAGUE_PRECISION
@@ -140,6 +141,7 @@ def _sweeps(
         _shift_mean(rng, state, prior.mean_ridge)
         shear_factors(rng, state.loadings, state.local, state.increments, state.scores, unit)
         stretch_and_swap(rng, state.loadings, state.local, state.increments, state.scores)
+        _stretch_with_prior(rng, state, shapes)
         energies = update_local_precisions(
             rng, state.local, state.loadings, state.increments, prior.local_degrees
         )
@@ -285,3 +287,29 @@ def _shift_mean(rng: Generator, state: CurveState, ridge: float) -> None:
             state.mean[r] += multiple * column[r]
         for i in range(n_subjects):
             state.scores[a, i] -= multiple
+
+
+@jit()
+def _stretch_with_prior(rng: Generator, state: CurveState, shapes: np.ndarray) -> None:
+    """Draw each increment ``δ`` anew, and rescale the factors that it shrinks to match.
+
+    With far more splines than subjects, ``δ`` and the size of the loadings pin each other, and
+    the eigenvalues creep. Here ``δ`` becomes ``v δ``, those loadings are divided by ``√v`` and
+    their ``m`` scores multiplied by it, which changes neither the fit nor the loadings' prior.
+    Then ``v δ ~ Gamma(shape + m / 2, 1 + Σ η² / 2δ)``, truncated as its prior is.
+    """
+    (n_factors, n_subjects), squares = state.scores.shape, 0.0
+    for h in range(n_factors - 1, -1, -1):
+        for i in range(n_subjects):
+            squares += state.scores[h, i] ** 2
+        old = state.increments[h]
+        shape = shapes[min(h, 1)] + 0.5 * n_subjects * (n_factors - h)
+        rate = 1.0 + 0.5 * squares / old
+        new = draw_gamma_above_one(rng, shape, rate) if h else draw_gamma(rng, shape, rate)
+        state.increments[h], factor = new, math.sqrt(new / old)
+        squares *= new / old
+        for a in range(h, n_factors):
+            for r in range(len(state.loadings)):
+                state.loadings[r, a] /= factor
+            for i in range(n_subjects):
+                state.scores[a, i] *= factor
