@@ -26,7 +26,6 @@ def add_tables(records: pd.DataFrame, folder: Path, warn_of_missed: bool) -> pd.
     if path := _first_file(root / "participants.tsv" for root in roots):
         table = _read_bids_table(path, "participant_id", fields)
         table = _with_levels(table, [path.with_suffix(".json")])
-        _refuse_loose_layout(path)
         listed = set(table["participant_id"].map(label_key))
         people = records["subject"].drop_duplicates()
         if len(absent := people[~people.map(label_key).isin(listed)]):
@@ -40,13 +39,19 @@ def add_tables(records: pd.DataFrame, folder: Path, warn_of_missed: bool) -> pd.
     }
     if not paths or "session" not in records:
         return records
-    tables = {who: _read_bids_table(path, "session_id", fields) for who, path in paths.items()}
+    tables = {
+        who: _read_bids_table(path, "session_id", fields).drop_duplicates()
+        for who, path in paths.items()
+    }
     described = [path.with_suffix(".json") for path in paths.values()]
     described += [root / "sessions.json" for root in roots]
     table = _with_levels(pd.concat(tables).droplevel(1), described)
     table = table.set_index(table.pop("session_id").map(label_key), append=True)
     own = pd.MultiIndex.from_arrays([records["subject"], records["session"].map(label_key)])
-    table = table[~table.index.duplicated()].reindex(own).set_axis(records.index)
+    is_told = own.isin(table.index) & ~own.isin(table.index[table.index.duplicated()])
+    if len(untold := records.index[records["subject"].isin(paths) & ~is_told]):
+        warn(f"The session tables have no single row for {listing(untold)}, which leaves NaN.")
+    table = table[~table.index.duplicated(keep=False)].reindex(own).set_axis(records.index)
     # A session's own value, such as an age, is nearer to the recording than the participant's.
     for name in table.columns.intersection(records.columns):
         both = table[name], records[name]
@@ -64,13 +69,15 @@ def _read_bids_table(path: Path, identifier: str, fields: list[str]) -> pd.DataF
     """Read a table, led by its column of identifiers."""
 
     def choose(table: pd.DataFrame) -> str:
-        if identifier not in table:
+        names = [name for name in table if name_key(name) == name_key(identifier)]
+        if not names:
             raise ValueError(
                 f"{path} needs a column named {identifier}, and has {listing(table.columns)}."
             )
-        return identifier
+        return names[0]
 
     table = load_subjects(path, choose)
+    table = table.rename(columns={table.columns[0]: identifier})
     # A column may be named like an entity and mean something else, such as a list of tasks.
     taken = {name_key(name) for name in (*fields, "recording")}
     prefix = identifier.removesuffix("id")
@@ -98,15 +105,3 @@ def _with_levels(table: pd.DataFrame, descriptions: Iterable[Path]) -> pd.DataFr
 
 def _as_categories(column: pd.Series, levels: Iterable[Any]) -> pd.Categorical:
     return pd.Categorical(column, list(dict.fromkeys([*levels, *column.dropna()])))
-
-
-def _refuse_loose_layout(path: Path) -> None:
-    """MNE-BIDS reads ``participants.tsv`` for every recording, and takes only the strict form."""
-    content = path.read_bytes().replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xfe\xff")  # any Unicode
-    rows = [line.split(b"\t") for line in content.splitlines() if line]
-    uneven = [number for number, row in enumerate(rows, 1) if len(row) != len(rows[0])]
-    if b"participant_id" not in rows[0] or uneven:
-        raise ValueError(
-            f"{path} is not laid out as BIDS asks, at its row {[*uneven, 1][0]}. Save it with the "
-            "header in the first line, tabs between all cells, and no quotation marks."
-        )

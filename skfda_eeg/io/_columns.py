@@ -114,7 +114,9 @@ def _settle_mark(column: Column, source: str, sep: str | None, proven: set[str])
     if text is None:
         return "."
     mark = "." if "." in text else ","
-    if sep is None and mark == ".":  # a workbook's own numbers
+    # A workbook's own numbers have a point, and no zero at their end.
+    is_typed = "," in proven and any("." in t and t.endswith("0") for t in column.texts)
+    if sep is None and mark == "." and not is_typed:
         return mark
     # Semicolons are what spreadsheets write where the comma is the decimal mark.
     if (proven or {"," if sep == ";" else "."}) == {mark}:

@@ -6,25 +6,24 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from textwrap import shorten
 from typing import Any
 
 from .._extras import import_extra
-from .._messages import listing
 from ._brainvision import assign_bad_intervals, refuse_spectra
 from ._edf import open_edf
 from ._findings import Findings
 from ._marks import add_seams, is_seam, respell_seams
 from ._messages import Refusal
-from ._names import electrode_key
 from ._outline import kind_of
 from ._picks import Picks
 from ._remarks import hearing
 from ._sidecars import (
     Sidecars,
+    apply_without_mne_bids,
     check_events,
     find_sidecars,
     mark_channels,
-    read_channels,
     restore_untyped,
 )
 
@@ -32,6 +31,7 @@ from ._sidecars import (
 _HEADER_OF = {".eeg": ".vhdr", ".vmrk": ".vhdr", ".dat": ".vhdr", ".seg": ".vhdr", ".fdt": ".set"}
 # The formats in which MNE reaches any sample without reading those before it.
 _SEEKABLE = (".edf", ".bdf", ".vhdr", ".fif", ".set")
+_LONGEST_CAUSE = 200  # letters of another library's error, within a warning
 
 
 @dataclass(frozen=True)
@@ -146,12 +146,19 @@ def _open_in_bids(
     def read(path: Path, **options: Any) -> Any:
         if sidecars.bids_path.suffix in ("epo", "ave"):
             return _read_any(path)
-        raw = _read_with_sidecars(path, sidecars, options)
-        if kind_of(raw) == "Raw" and sidecars.channels and restore_untyped(raw, sidecars.channels):
+        try:
+            raw = mne_bids.read_raw_bids(sidecars.bids_path, extra_params=options)
+        except Exception as error:  # a slip in any sidecar stops it, such as an age of NaN
+            if kind_of(raw := _read_any(path, **options)) == "Raw":
+                apply_without_mne_bids(raw, path, sidecars)
+                cause = shorten(f"{type(error).__name__}: {error}", _LONGEST_CAUSE)
+                findings.add("partly", f"{file.name} ({cause})")
+            return raw
+        if sidecars.channels and restore_untyped(raw, sidecars.channels):
             heard[:] = [remark for remark in heard if "No BIDS -> MNE mapping" not in remark]
         return raw
 
-    mne = import_extra("mne", "eeg")
+    mne, mne_bids = import_extra("mne", "eeg"), import_extra("mne_bids", "eeg")
     opened = _open(file, read, sidecars.reference, picks, heard, findings)
     # The events file replaces the recording's annotations, and may lack its seams.
     own = file.path.with_suffix(".vmrk") if file.path.suffix == ".vhdr" else file.path
@@ -160,30 +167,6 @@ def _open_in_bids(
             notes = mne.read_annotations(own, opened.entry.info["sfreq"]) if own.exists() else []
         add_seams(opened.entry, (n["onset"] for n in notes if is_seam(n["description"])))
     return opened
-
-
-def _read_with_sidecars(path: Path, sidecars: Sidecars, options: dict[str, Any]) -> Any:
-    """Read through MNE-BIDS, also where ``channels.tsv`` orders or spells the names otherwise."""
-    read = partial(import_extra("mne_bids", "eeg").read_raw_bids, sidecars.bids_path, options)
-    try:
-        return read()
-    except (RuntimeError, TypeError, ValueError):
-        plain = _read_any(path, **options)
-        if kind_of(plain) != "Raw":
-            return plain
-        own = plain.ch_names
-        listed = list(read_channels(sidecars.channels)["name"]) if sidecars.channels else own
-        if listed == own or len(listed) != len(own):
-            raise
-    if sorted(listed) == sorted(own):
-        return read(on_ch_mismatch="reorder").reorder_channels(own)
-    if list(map(electrode_key, listed)) != list(map(electrode_key, own)):
-        raise Refusal(
-            f"{path} has the channels {listing(own)}, but its channels.tsv lists "
-            f"{listing(listed)}. Correct the table or, if it gives their true names in order, pass "
-            "reader=lambda path: mne_bids.read_raw_bids(path, on_ch_mismatch='rename')."
-        )
-    return read(on_ch_mismatch="rename").rename_channels(dict(zip(listed, own, strict=True)))
 
 
 @contextmanager

@@ -18,6 +18,11 @@ _MESSAGES = {
         "The BIDS sidecar files {} were not applied, so the events in them are missing. Keep the "
         "study in the BIDS layout, and read it with read_bids and without reader=."
     ),
+    "partly": (
+        "MNE-BIDS refused a sidecar file, or participants.tsv, of {}. Channel types, bad channels "
+        "and events were applied all the same, but electrode positions were not. The BIDS "
+        "validator finds such slips."
+    ),
     "unlisted": (
         "BIDS sidecar files name other channels than their recordings, so their types and bad "
         "marks were not applied to these: {}. Give the table the recording's names."

@@ -11,6 +11,8 @@ import pandas as pd
 from .._extras import import_extra
 from .._messages import listing
 from ._findings import Findings
+from ._labels import name_key
+from ._messages import Refusal
 from ._names import electrode_key
 
 _UNTYPED = ("n/a", "")
@@ -24,6 +26,7 @@ class Sidecars:
     channels: Path | None = None
     events: Path | None = None
     reference: str | None = None
+    is_epoched: bool = False
 
     @property
     def names(self) -> list[str]:
@@ -49,21 +52,55 @@ def find_sidecars(path: Path) -> Sidecars:
     channels, events, facts = (
         bids_path.find_matching_sidecar(*k, on_error="ignore") for k in kinds
     )
-    return Sidecars(bids_path, channels, events, _stated_reference(facts))
-
-
-def _stated_reference(path: Path | None) -> str | None:
     try:
-        reference = json.loads(path.read_bytes()).get("EEGReference") if path else None
-    except ValueError:  # MNE-BIDS refuses the file, and the error then names the recording
-        return None
-    return None if reference in (None, "", "n/a") else str(reference).strip()
+        stated = dict(json.loads(facts.read_bytes())) if facts else {}
+    except (TypeError, ValueError):  # MNE-BIDS refuses the file too, and that is reported
+        stated = {}
+    reference = str(stated.get("EEGReference") or "n/a").strip()
+    is_epoched = stated.get("RecordingType") == "epoched"
+    return Sidecars(
+        bids_path, channels, events, None if reference == "n/a" else reference, is_epoched
+    )
+
+
+def apply_without_mne_bids(raw: Any, path: Path, sidecars: Sidecars) -> None:
+    """Give a Raw the events of its table, unless the sidecars show that it would be misread."""
+    if sidecars.is_epoched:
+        raise Refusal(
+            f"{path} holds epochs end to end, as its sidecar file says. Read it with read_bids and "
+            "reader=mne_bids.read_epochs_bids."
+        )
+    own = raw.ch_names
+    listed = list(read_channels(sidecars.channels)["name"]) if sidecars.channels else own
+    if len(listed) == len(own) and set(map(electrode_key, listed)) != set(map(electrode_key, own)):
+        raise Refusal(
+            f"{path} has the channels {listing(own)}, but its channels.tsv lists "
+            f"{listing(listed)}. Correct the table or, if it gives their true names in order, pass "
+            "reader=lambda path: mne_bids.read_raw_bids(path, on_ch_mismatch='rename')."
+        )
+    if sidecars.events is None:
+        return
+    mne, mne_bids = import_extra("mne", "eeg"), import_extra("mne_bids", "eeg")
+    skips = [note for note in raw.annotations if note["description"] == "BAD_ACQ_SKIP"]
+    try:
+        events = mne_bids.events_file_to_annotation_kwargs(sidecars.events)
+        parts = (events[part] for part in ("onset", "duration", "description"))
+        raw.set_annotations(mne.Annotations(*parts, extras=events.get("extras")))
+    except (KeyError, OverflowError, ValueError) as error:
+        raise Refusal(
+            f"Cannot read {sidecars.events} ({type(error).__name__}: {error}). BIDS asks for tabs "
+            "between cells, a first line with the names onset and duration, and numbers or n/a "
+            "under those. Correct it, or pass a reader= that opens the recording alone."
+        ) from error
+    for skip in skips:
+        raw.annotations.append(skip["onset"], skip["duration"], skip["description"])
 
 
 def read_channels(path: Path) -> pd.DataFrame:
     """The ``name``, ``type`` and ``status`` of a channels table, the last two in lower case."""
     text = path.read_text("utf-8-sig", errors="replace").strip() or "name"
     table = pd.read_csv(StringIO(text), sep="\t", dtype=str, na_filter=False, index_col=False)
+    table = table.rename(columns=name_key)
     table = table.reindex(columns=["name", "type", "status"], fill_value="n/a").astype(str)
     return table.assign(**{key: table[key].str.strip().str.lower() for key in ("type", "status")})
 

@@ -178,8 +178,29 @@ def test_people_who_lack_files_or_rows_are_named(small):
 def test_a_participants_table_from_a_spreadsheet(small):
     (small / "participants.tsv").write_text("participant_id\tage\r\nsub-03\t9\r\n\r\n", "utf-8-sig")
     assert read_bids(small)["age"].item() == 9
-    (small / "participants.tsv").write_text("participant_id;age\nsub-03;9\n")
-    with pytest.raises(ValueError, match="participants.tsv is not laid out as BIDS asks"):
+
+
+@pytest.mark.parametrize(
+    "text", ["Participant ID;age\nsub-03;9\n", "participant_id\tage\nsub-03\tNaN"]
+)
+def test_a_participants_table_that_mne_bids_refuses(small, text):
+    scans = next(small.rglob("*scans.tsv"))  # with a date, MNE-BIDS turns the age into a birthday
+    scans.write_text(scans.read_text("utf-8-sig").replace("n/a", "2020-01-01T10:00:00"))
+    expected = read_bids(small, prepare=cut)
+    (small / "participants.tsv").write_text(text)
+    with pytest.warns(UserWarning, match="MNE-BIDS refused"):
+        X = read_bids(small, prepare=cut)
+    assert_array_equal(X, expected)
+    assert_array_equal(X["age"], [np.nan if "NaN" in text else 9])
+
+
+def test_faulty_tables_of_events_and_sessions_are_named(small):
+    (small / "sub-03/sub-03_sessions.tsv").write_text("session_id\tdose\nses-a\t1\nses-a\t2\n")
+    with pytest.warns(UserWarning, match="no single row for sub-03"):
+        assert read_bids(small)["dose"].isnull().all()
+    (small / "sub-03/sub-03_sessions.tsv").unlink()
+    next(small.rglob("*events.tsv")).write_text("onset,duration\n1,0\n")
+    with pytest.raises(ValueError, match="Cannot read .*events.tsv.*tabs"):
         read_bids(small)
 
 
@@ -189,9 +210,11 @@ def test_a_participants_table_from_a_spreadsheet(small):
         lambda table: table[::-1],
         lambda table: table.assign(name=table["name"].str.upper()),
         lambda table: table.assign(type=table["type"].replace("EEG", "n/a")),
+        lambda table: table.rename(columns={"status": "Status "}),
     ],
-    ids=["order", "spelling", "no types"],
+    ids=["order", "spelling", "no types", "header"],
 )
+@pytest.mark.filterwarnings("ignore:MNE-BIDS refused")
 def test_channel_tables_as_other_programs_write_them(small, whole, change):
     path = next(small.rglob("*channels.tsv"))
     change(pd.read_csv(path, sep="\t", na_filter=False)).to_csv(path, sep="\t", index=False)

@@ -178,3 +178,13 @@ def test_formula_without_a_stored_value(tmp_path):
     book.save(tmp_path / "people.xlsx")
     with pytest.warns(UserWarning, match="formulas in C2 have no stored value"):
         read_table(tmp_path / "people.xlsx")
+
+
+def test_thousands_typed_as_text_in_a_workbook_with_decimal_commas(tmp_path):
+    book = openpyxl.Workbook()
+    for row in [["id", "age", "score"], ["a", "7,5", "1.200"], ["b", "8,5", "980"]]:
+        book.active.append(row)
+    book.save(tmp_path / "people.xlsx")
+    with pytest.raises(ValueError, match="'1.200'.*decimals or thousands"):
+        read_table(tmp_path / "people.xlsx")
+    assert read_table(tmp_path / "people.xlsx", decimal=",")["score"].tolist() == [1200, 980]
