@@ -11,7 +11,16 @@ from ._outline import Outline
 from ._plan import Place
 from ._units import check_density, check_volts, is_flat
 
-_BLOCK_VALUES = 2**20  # read at a time, so that a long recording is never held twice
+_BLOCK_VALUES = 2**21  # read at a time, so that a long recording is never held twice
+
+
+def blank(out: np.ndarray, places: list[Place]) -> None:
+    """Fill a cell with NaN, but spare the part that a single Raw is about to overwrite."""
+    if len(places) == 1 and places[0].n_times and len(out) == len(places[0].levels):
+        out[..., places[0].n_times :] = np.nan
+        out[:, np.setdiff1d(np.arange(out.shape[1]), places[0].rows)] = np.nan
+    else:
+        out[...] = np.nan
 
 
 def copy_values(
@@ -23,7 +32,7 @@ def copy_values(
     flat_seconds: float | None,
     in_blocks: bool = False,
 ) -> None:
-    """Write ``data`` into its cell of the result, (condition, channel, [trial,] *curve).
+    """Write ``data`` into its blanked cell of the result, (condition, channel, [trial,] *curve).
 
     ``in_blocks`` says that a Raw which is not loaded can be read piece by piece.
     """
@@ -52,10 +61,11 @@ def _copy_raw(
     flat_seconds: float | None,
     in_blocks: bool,
 ) -> None:
-    """Write the good picked channels of a Raw into ``out``, (channel, time) and filled with NaN."""
+    """Write the picked channels of a Raw into ``out``, (channel, time); bad ones are NaN."""
     pairs = zip(place.names, place.rows, strict=True)
     row_of = {name: row for name, row in pairs if name not in raw.info["bads"]}
     picks, rows = [raw.ch_names.index(name) for name in row_of], list(row_of.values())
+    out[[row for row in place.rows if row not in rows]] = np.nan
     n_times = out.shape[-1]
     if not picks or not n_times:
         return

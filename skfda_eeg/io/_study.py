@@ -24,7 +24,7 @@ from ._outline import Outline
 from ._plan import RATE_TOLERANCE, Place, Plan, common_kind, make_plan, same_points, warn_of_short
 from ._prepare import Reading, Recipe, read_file
 from ._remarks import hearing
-from ._samples import copy_values
+from ._samples import blank, copy_values
 from ._subjects import check_coordinate_names
 from ._survey import survey_lazily, survey_now
 
@@ -175,7 +175,7 @@ def _read_cells(
 
 def _read_cell(jobs: list[_Job], out: np.ndarray, recipe: Recipe) -> Findings:
     findings = Findings()
-    out[...] = np.nan
+    blank(out, [place for job in jobs for place in job.places])
     for job in jobs:
         reading, job.reading = job.reading, job.reading.released()
         if reading.opened is None:

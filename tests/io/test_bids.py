@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import warnings
 
 import mne
 import mne_bids
@@ -214,11 +215,13 @@ def test_faulty_tables_of_events_and_sessions_are_named(small):
     ],
     ids=["order", "spelling", "no types", "header"],
 )
-@pytest.mark.filterwarnings("ignore:MNE-BIDS refused")
 def test_channel_tables_as_other_programs_write_them(small, whole, change):
     path = next(small.rglob("*channels.tsv"))
     change(pd.read_csv(path, sep="\t", na_filter=False)).to_csv(path, sep="\t", index=False)
-    for X in read_bids(small), read_recordings(small / "**/*.vhdr"):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "MNE-BIDS refused")
+        both = read_bids(small), read_recordings(small / "**/*.vhdr")
+    for X in both:
         assert X["channel"].values.tolist() == SCALP
         assert_array_equal(X[0], whole[4, :, : X.sizes["time"]])
 
