@@ -4,7 +4,11 @@ A cohort stands for the population. Studies draw its people with replacement, so
 value is the truth. A few of its channels and frequencies are used, to keep the runs short.
 """
 
+from functools import partial
+
 import numpy as np
+import xarray as xr
+from scipy.ndimage import gaussian_filter1d
 from sklearn.model_selection import GridSearchCV
 
 from skfda_eeg import BandFilter, HybridPCA, MultiDimFPCA, MultilevelHybridPCA
@@ -15,8 +19,8 @@ from tests.studies.real_eeg import SIZES, arithmetic_signals, arithmetic_spectra
 def repeated_spectra():
     """Log spectra (person, repeat, channel, freq), by name."""
     return {
-        "three visits": cohort("retest").values[:, 1, :, ::20, ::3],
-        "eyes open and closed": cohort("mipdb").values[:, :, ::30, ::3],
+        "three visits": cohort("retest").values[:, 1, :, ::20],
+        "eyes open and closed": cohort("mipdb").values[:, :, ::30, ::2],
     }
 
 
@@ -31,23 +35,23 @@ def generators(runs, *key):
     return (np.random.default_rng([*key, run]) for run in range(runs))
 
 
-def coverage(name, model, population, truth, runs, **options):
-    for size in SIZES:
-        covered = []
-        for rng in generators(runs, size):
-            X = population[rng.integers(len(population), size=size)]
-            low, high = icc_interval(model, X, random_state=rng, **options)
-            covered.append(np.mean((low <= truth) & (truth <= high)))
-        report(name, covered, size)
+def covers(model, population, truth, size, runs, **options):
+    """Whether each study's interval holds the truth."""
+    covered = []
+    for rng in generators(runs, size):
+        X = population[rng.integers(len(population), size=size)]
+        low, high = icc_interval(model, X, random_state=rng, **options)
+        covered.append((low <= truth) & (truth <= high))
+    return np.array(covered)
 
 
-def estimates(runs=20):
+def estimates(runs=50):
     """ICC, variances and scores, when people and their days are drawn apart from real spectra."""
-    spectra = arithmetic_spectra().values[:, :, ::2, ::2]
-    spectra = spectra - spectra.mean(axis=0)
+    spectra = arithmetic_spectra().values[:, :, ::2]
+    spectra = gaussian_filter1d(spectra - spectra.mean(axis=0), 1.5)[..., ::2]  # no white noise
     people, days = spectra.mean(axis=1), (spectra[:, 0] - spectra[:, 1]) / np.sqrt(2)
     between, within = (np.trapezoid(part**2).sum() for part in (people, days))
-    report("true share of all variance, white noise included", [between / (between + within)])
+    report("true correlation", [between / (between + within)])
     for method in ("auto", "paper"):
         rows = []
         for rng in generators(runs):
@@ -64,6 +68,18 @@ def estimates(runs=20):
             report(f"{method}: {name}", values, 36)
 
 
+def coarse_spectra(runs=None):
+    """The ICC of rest and arithmetic on ever fewer frequencies, beside the plain one."""
+    for step in (1, 2, 4, 12):
+        X = arithmetic_spectra().values[..., ::step]
+        first, second = (X - X.mean(axis=0)).swapaxes(0, 1)
+        shared, total = (np.trapezoid(a).sum() for a in (2 * first * second, first**2 + second**2))
+        report(f"{X.shape[-1]} frequencies: plain", [shared / total], 36)
+        for method in ("auto", "paper"):
+            icc = MultilevelHybridPCA(0.9, method=method).fit(X).moment_icc_
+            report(f"{X.shape[-1]} frequencies: moment_icc_, {method}", [icc], 36)
+
+
 def white_noise(runs=None):
     """The share of low-passed single trials that is called white noise, which is none."""
     for h_freq, n_points in ((12, 50), (30, 125)):
@@ -73,7 +89,7 @@ def white_noise(runs=None):
             report(f"{method}: below {h_freq} Hz", [noise / X.var(axis=0).mean()], 36)
 
 
-def lost_channel(runs=20):
+def lost_channel(runs=50):
     """The share of a lost channel's variance that is predicted; each person loses one."""
     X, rows = arithmetic_spectra().values[:, 0], []
     for rng in generators(runs):
@@ -100,37 +116,75 @@ def sizes(runs=None):
 
 
 def intervals(runs=500):
-    """Coverage of the multilevel hybrid model's 95% interval, from 199 resamples."""
+    """Coverage of the multilevel hybrid model's 95% interval."""
     model = MultilevelHybridPCA(2)
     for name, population in repeated_spectra().items():
-        coverage(name, model, population, model.fit(population).moment_icc_, runs, n_resamples=199)
+        truth = model.fit(population).moment_icc_
+        for size in SIZES:
+            report(name, covers(model, population, truth, size, runs), size)
 
 
 def refitted_intervals(runs=100):
     """The same with refit=True, from 39 resamples of the three visits at one channel."""
-    model, population = MultilevelHybridPCA(1), repeated_spectra()["three visits"][:, :, 1]
+    model, population = MultilevelHybridPCA(1), repeated_spectra()["three visits"][:, :, 1, ::3]
     truth = model.fit(population).moment_icc_
-    coverage("refit=True", model, population, truth, runs, n_resamples=39, refit=True)
+    for size in SIZES:
+        covered = covers(model, population, truth, size, runs, n_resamples=39, refit=True)
+        report("refit=True", covered, size)
+
+
+class BothShares(MultiDimFPCA):
+    """Puts ``icc_`` before ``icc_by_trial_``, so that one bootstrap serves both."""
+
+    def fit(self, X, y=None):
+        super().fit(X, y)
+        self.icc_by_trial_ = np.r_[self.icc_, self.icc_by_trial_]
+        return self
 
 
 def multidim_intervals(runs=100):
     """Coverage of MultiDimFPCA's 95% interval on single trials, from 20 resamples."""
-    model, population = MultiDimFPCA(1, bandwidth=0), trials(4, 32)[:, ::5, :, ::4]
-    truth = model.fit(population).icc_
-    coverage("icc_", model, population, truth, runs, n_resamples=20)
+    model, population = BothShares(1, bandwidth=0), trials(4, 32)[:, ::5, :, ::4]
+    truth = model.fit(population).icc_by_trial_
+    for size in SIZES:
+        covered = covers(model, population, truth, size, runs, n_resamples=20, by_trial=True)
+        report("icc_", covered[:, 0], size)
+        report("icc_by_trial_", covered[:, 1:].mean(axis=1), size)
 
 
 def reliability(runs=500):
-    """How often icc_test rejects at 5%, for groups dealt at random; one has twice the spread."""
-    model = MultilevelHybridPCA()
-    for name, population in repeated_spectra().items():
+    """How often icc_test rejects at 5%, from 99 resamples."""
+    visits, eyes = (X[:, :, :2] for X in repeated_spectra().values())
+    tasks = cohort("retest").values[:, :2, :2, ::40]
+    tasks = tasks - tasks.mean(axis=0)
+
+    def dealt(population, size, rng, parts=2, unsteady=1):
+        """Groups at random. The first has twice the spread, and its repeats may differ more."""
+        X = rng.permutation(population - population.mean(axis=0))[:size]
+        y = np.arange(size) < size // parts
+        own = X[y].mean(axis=1, keepdims=True)
+        X[y] = 2 * (own + unsteady * (X[y] - own))
+        return X, y
+
+    def both_tasks(size, rng):
+        """Everyone is in both groups, and each person's two tasks are dealt to them at random."""
+        X = np.concatenate([rng.permutation(person) for person in rng.permutation(tasks)[:size]])
+        dims = "subject", "visit", "channel", "freq"
+        return xr.DataArray(X, {"subject": np.arange(size).repeat(2)}, dims), np.tile([0, 1], size)
+
+    designs = {
+        "visits: halves, one with twice the spread": (partial(dealt, visits), runs),
+        "eyes: a third, with twice the spread": (partial(dealt, eyes, parts=3), runs),
+        "the same people in two tasks": (both_tasks, runs),
+        "power: visits differ twice as much": (partial(dealt, visits, unsteady=2), runs // 5),
+    }
+    for name, (make, count) in designs.items():
         for size in SIZES:
-            rejected, y = [], np.arange(size) < size // 2
-            for rng in generators(runs, size):
-                X = population[rng.choice(len(population), size, replace=False)][:, :, :2]
-                X[y] *= 2
-                rejected.append(icc_test(model, X, y, 99, random_state=rng).p_value <= 0.05)
-            report(name, rejected, size)
+            results = (
+                icc_test(MultilevelHybridPCA(), *make(size, rng), 99, random_state=rng)
+                for rng in generators(count, size)
+            )
+            report(name, [result.p_value <= 0.05 for result in results], size)
 
 
 def separable(part, rng):
@@ -175,6 +229,7 @@ def separability(runs=500):
 
 STUDIES = [
     estimates,
+    coarse_spectra,
     white_noise,
     lost_channel,
     sizes,
