@@ -5,24 +5,21 @@ Spectra at rest and in mental arithmetic
 Two conditions of each person are two repeats. The multilevel model splits the variation of their
 log spectra into what belongs to the person and what changes between conditions.
 
-The recordings are those of Zyma and colleagues (2019), doi:10.13026/C2JQ1P, in the subfolder
-``eegmat`` of the folder that ``SKFDA_EEG_DATA`` names, where
-:func:`~skfda_eeg.datasets.fetch_mental_arithmetic` puts them.
+The recordings are those of Zyma and colleagues (2019), doi:10.13026/C2JQ1P, which
+:func:`~skfda_eeg.datasets.fetch_mental_arithmetic` downloads. Without them the curves are
+simulated.
 """
-
-import os
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 
 from skfda_eeg import MultilevelHybridPCA, WelchPSD, plotting
-from skfda_eeg.datasets import make_multilevel_hybrid
+from skfda_eeg.datasets import get_data_home, make_multilevel_hybrid
 from skfda_eeg.inference import icc_interval, repeat_test, separability_test
 from skfda_eeg.io import read_recordings
 
 SCALP = ["Fp1", "Fp2", "F7", "F3", "Fz", "F4", "F8", "T3", "C3", "Cz", "C4", "T4"]
 SCALP += ["T5", "P3", "Pz", "P4", "T6", "O1", "O2"]
-folder = Path(os.environ.get("SKFDA_EEG_DATA", ""), "eegmat")
+folder = get_data_home() / "eegmat"
 
 if len(list(folder.glob("Subject*_2.edf"))) >= 5:
     pattern = folder / "{subject}_{condition}.edf"
@@ -43,13 +40,13 @@ for level in ("between", "within"):
     plotting.plot_hybrid_eigenfunctions(model, level=level)
     plotting.plot_hybrid_eigenvectors(model, level=level)
 plotting.plot_hybrid_variance(model)
+plotting.plot_hybrid_scores(model, X)
 
 # %%
 # The share of the variance that belongs to the person. Real spectra are seldom weakly separable,
-# and ``moment_icc_`` and the interval do not assume that they are.
+# and neither the correlation nor its interval assumes that they are.
 low, high = icc_interval(model, X, random_state=0)
-print(f"Intraclass correlation {model.icc_:.2f}, by moments {model.moment_icc_:.2f}")
-print(f"95% interval {low:.2f} to {high:.2f}")
+print(f"Intraclass correlation {model.icc_:.2f}, 95% interval {low:.2f} to {high:.2f}")
 print(f"Weak separability: p = {separability_test(model, X, None, 199, random_state=0).p_value}")
 
 # %%

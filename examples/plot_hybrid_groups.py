@@ -2,7 +2,7 @@
 Patterns along channels, trials and curves, and where groups differ
 ===================================================================
 
-Hybrid PCA keeps the three axes apart. These data follow the simulation of Scheffler (2019): each
+Hybrid PCA keeps the three axes apart. These data follow the simulation of [Scheffler2019]_: each
 subject lacks up to 40% of the trials, and the two groups differ only at Cz.
 """
 
@@ -24,8 +24,10 @@ plotting.plot_hybrid_eigenvectors(first)
 plotting.plot_hybrid_variance(first)
 
 # %%
-# The model assumes that the patterns along one axis are the same in every slice of the others.
+# The model assumes weak separability: the patterns along one axis are the same in every slice of
+# the others. Under strong separability the slices' whole covariances would be alike too.
 plotting.plot_hybrid_separability(first, X[y == 1])
+plotting.plot_hybrid_covariances(first, X[y == 1])
 for group, result in separability_test(model, X, y, random_state=0).items():
     print(f"Weak separability in group {group}: p = {result.p_value:.2f}")
 
@@ -34,7 +36,12 @@ for group, result in separability_test(model, X, y, random_state=0).items():
 table = group_test(model, X, y, random_state=0)
 print(table.round(3))
 plotting.plot_hybrid_means(model, table)
+plotting.plot_hybrid_shifts(model, ["Fz", "Cz", "Pz"], centred=True)
 plotting.plot_hybrid_surface(first, "Cz")
+
+# %%
+# Each subject's scores on the two leading products, which would show subgroups and outliers.
+plotting.plot_hybrid_scores(model, X, y)
 
 # %%
 # The fit fills the gaps and removes the noise.

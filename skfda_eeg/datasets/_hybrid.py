@@ -34,7 +34,7 @@ def make_hybrid(
     n_points: int = 50,
     random_state: Any = None,
 ) -> tuple[xr.DataArray, np.ndarray, Bunch]:
-    """Simulate two groups with three margins, as in appendix 3E of Scheffler (2019).
+    """Simulate two groups with three margins, as in appendix 3E of [Scheffler2019]_.
 
     Three components along each margin make 27 products. Product (k, l, m), counted from one,
     has variance ``0.1 / sqrt(k l m)``. The nine regions bear the names of a 3 x 3 grid of
@@ -129,7 +129,7 @@ def make_multilevel_hybrid(
     n_points: int = 50,
     random_state: Any = None,
 ) -> tuple[xr.DataArray, np.ndarray, Bunch]:
-    """Simulate two groups with repeats, as Campos and colleagues do.
+    """Simulate two groups with repeats, as in [Campos]_.
 
     Each level has two components along the nine channels and two along the curve. The
     between-subject products have variances 1, 1/2, 1/4 and 1/8, and the within-subject ones
