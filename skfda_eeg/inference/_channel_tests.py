@@ -11,8 +11,7 @@ import pandas as pd
 from .._checks import check_choice, check_count, require
 from .._data import Data
 from .._messages import UnobservedWarning, list_some, warn
-from .._numerics.comparison.design import Design, Shuffle
-from .._numerics.comparison.distance import Distance
+from .._numerics.comparison.distance import resample_distances
 from .._numerics.comparison.maxima import resample_maxima, step_down
 from .._numerics.hybrid.parametric_null import GaussianContrast
 from .._numerics.resampling import RandomState, p_value, run_batched
@@ -47,7 +46,8 @@ class ChannelTests:
         studentise = self.method == "studentised"
         if self.statistic == "distance":
             contrasts = distances(comparison, values, studentise)
-            return self._of_contrasts(data, contrasts, partial(_shuffled, comparison.design), seed)
+            resample = partial(resample_distances, comparison.design)
+            return self._of_contrasts(data, contrasts, resample, seed)
         points = comparison.at_points(values, studentise)
         observed = np.fmax.reduce(points.largest(), axis=1)
         testable = _testable(data, ~np.isnan(observed))
@@ -122,13 +122,6 @@ def _testable(data: Data, testable: np.ndarray) -> np.ndarray:
             UnobservedWarning,
         )
     return testable
-
-
-def _shuffled(
-    design: Design, contrasts: Sequence[Distance], count: int, rng: np.random.Generator
-) -> np.ndarray:
-    shuffle = Shuffle.draw(design, not design.is_permutable, count, rng)
-    return np.column_stack([each.resample(shuffle) for each in contrasts])
 
 
 def _drawn(

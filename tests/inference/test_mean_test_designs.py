@@ -129,3 +129,10 @@ def test_what_cannot_be_combined_is_refused():
     ]:
         with pytest.raises(ValueError, match=cause):
             groups(study(), **options)
+
+
+def test_single_precision_changes_no_p_value_in_any_unit(monkeypatch):
+    X = 1e-15 * study(66)
+    table = groups(X, adjust_for="age")
+    monkeypatch.setattr("skfda_eeg._numerics.comparison.distance._MANY_PEOPLE", np.inf)
+    assert_allclose(groups(1e15 * X, adjust_for="age"), table * [1e15, 1, 1])

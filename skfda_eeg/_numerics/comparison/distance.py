@@ -1,5 +1,7 @@
 """The distance between mean curves, from the spline coefficients of one channel."""
 
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import combinations_with_replacement
@@ -8,9 +10,12 @@ from typing import Self
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, helmert
 
-from .design import Fit, Shuffle
+from .design import Design, Fit, Shuffle
 
 _helmert = cache(helmert)
+# From this many people on, the variance is added up in single precision, in half the time and
+# memory. With fewer, resamples repeat the data's own labels, and must tie with them exactly.
+_MANY_PEOPLE = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,34 +23,24 @@ class Distance:
     """Σ ∫ (a level's mean − the average of the levels' means)², which is Σ ‖w'Y‖² over rows w."""
 
     fit: Fit
-    weights: np.ndarray  # (level − 1, cell)
     residuals: np.ndarray  # (cell, coefficient)
 
     @classmethod
     def of(cls, fit: Fit, coefficients: np.ndarray) -> Self:
         """From (cell, coefficient)."""
-        weights = _helmert(len(fit.weights)) @ fit.weights[:, 0]
-        return cls(fit, weights, fit.residuals(coefficients))
+        return cls(fit, fit.residuals(coefficients))
 
     @property
     def distance(self) -> float:
         """The root of that sum."""
-        return float(np.linalg.norm(self.weights @ self.residuals))
+        return float(np.linalg.norm(_contrasts(self.fit) @ self.residuals))
 
     @property
     def observed(self) -> float:
         """The statistic of the data as they are."""
-        return float(self._statistics(self.weights[:, None])[0])
+        return float(self.statistics(_contrasts(self.fit)[:, None])[0])
 
-    def resample(self, shuffle: Shuffle) -> np.ndarray:
-        """The statistic of each resample."""
-        moved, nuisance = shuffle.move(self.fit, self.weights), self.fit.nuisance
-        rows = moved.reshape(-1, len(nuisance))
-        # Like the true weights, the moved ones must be blind to the confounders.
-        rows -= np.dot(rows @ nuisance, nuisance.T)
-        return self._statistics(rows.reshape(moved.shape))
-
-    def _statistics(self, weights: np.ndarray) -> np.ndarray:
+    def statistics(self, weights: np.ndarray) -> np.ndarray:
         """From weights (level − 1, resample, cell), whose length does not matter."""
         return _squares(weights @ self.residuals) / (_squares(weights) + np.finfo(float).tiny)
 
@@ -59,26 +54,55 @@ class StudentisedDistance(Distance):
     """
 
     diagonal: np.ndarray  # (cell,): what ``hollow`` took out
-    squares: np.ndarray  # (cell, cell): K², entry by entry
+    unit: float  # the largest entry of K
+    squares: np.ndarray  # (cell, cell): (K / unit)², entry by entry
 
     @classmethod
     def of(cls, fit: Fit, coefficients: np.ndarray) -> Self:
         """From (cell, coefficient)."""
-        plain = Distance.of(fit, coefficients)
-        products, diagonal = hollow(plain.residuals @ plain.residuals.T, fit.nuisance)
-        return cls(fit, plain.weights, plain.residuals, diagonal, products**2)
+        residuals = fit.residuals(coefficients)
+        products, diagonal = hollow(residuals @ residuals.T, fit.nuisance)
+        unit = np.abs(products).max() + np.finfo(float).tiny
+        dtype = np.float32 if len(products) >= _MANY_PEOPLE else float
+        return cls(fit, residuals, diagonal, unit, np.square(products / unit, dtype=dtype))
 
-    def _statistics(self, weights: np.ndarray) -> np.ndarray:
+    def statistics(self, weights: np.ndarray) -> np.ndarray:
+        """From weights (level − 1, resample, cell), whose length does not matter."""
         total = _squares(weights @ self.residuals)
         unbiased, variance = total, np.zeros(len(total))
         for first, second in combinations_with_replacement(range(len(weights)), 2):
             pairs = weights[first] * weights[second]
-            term = np.einsum("bi,bi->b", pairs @ self.squares, pairs)
-            variance += term if first == second else 2 * term
             if first == second:
                 unbiased = unbiased - pairs @ self.diagonal
+            pairs = pairs.astype(self.squares.dtype, copy=False)
+            term = np.einsum("bi,bi->b", pairs @ self.squares, pairs)
+            variance += term if first == second else 2 * term
         # If one person alone varies, both parts are rounding error.
-        return unbiased / (np.sqrt(variance) + 1e-6 * total + np.finfo(float).tiny)
+        error = self.unit * np.sqrt(variance.clip(0)) + 1e-6 * total
+        return unbiased / (error + np.finfo(float).tiny)
+
+
+def resample_distances(
+    design: Design, distances: Sequence[Distance], count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """The statistics (resample, channel), with the same resamples in every channel."""
+    shuffle = Shuffle.draw(design, not design.is_permutable, count, rng)
+    by_fit, result = defaultdict(list), np.empty((count, len(distances)))
+    for channel, distance in enumerate(distances):
+        by_fit[distance.fit].append(channel)
+    for fit, channels in by_fit.items():
+        moved = shuffle.move(fit, _contrasts(fit))
+        rows = moved.reshape(-1, len(fit.cells))
+        # Like the true weights, the moved ones must be blind to the confounders.
+        rows -= np.dot(rows @ fit.nuisance, fit.nuisance.T)
+        for channel in channels:
+            result[:, channel] = distances[channel].statistics(rows.reshape(moved.shape))
+    return result
+
+
+def _contrasts(fit: Fit) -> np.ndarray:
+    """The rows w, (level − 1, cell)."""
+    return _helmert(len(fit.weights)) @ fit.weights[:, 0]
 
 
 def hollow(gram: np.ndarray, nuisance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -86,14 +110,20 @@ def hollow(gram: np.ndarray, nuisance: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
     Residuals are correlated by the fit that made them, and this removes the correlation along
     with each person's own variance d. With a mean alone as nuisance it is U-centring.
+
+    With M = I − QQ', d solves (M ∘ M) d = diag(K), and M D M = D − QR' − RQ' for
+    R = DQ − Q Q'DQ / 2.
     """
-    identity = np.eye(len(gram))
-    outside = identity - nuisance @ nuisance.T
+    system = (nuisance @ nuisance.T) ** 2
     # The ridge serves a person whom a confounder singles out, and who has no residual.
-    system = cho_factor(outside**2 + 1e-12 * identity, overwrite_a=True, check_finite=False)
-    diagonal = cho_solve(system, np.diag(gram), check_finite=False)
-    scaled = outside * diagonal
-    return gram - scaled + (scaled @ nuisance) @ nuisance.T, diagonal
+    system.flat[:: len(gram) + 1] += 1 - 2 * (nuisance**2).sum(axis=1) + 1e-12
+    factor = cho_factor(system.T, overwrite_a=True, check_finite=False)
+    diagonal = cho_solve(factor, np.diag(gram), check_finite=False)
+    scaled = diagonal[:, None] * nuisance
+    half = scaled - nuisance @ (nuisance.T @ scaled) / 2
+    result = gram + np.hstack([nuisance, half]) @ np.hstack([half, nuisance]).T
+    np.fill_diagonal(result, 0.0)
+    return result, diagonal
 
 
 def _squares(values: np.ndarray) -> np.ndarray:
