@@ -16,7 +16,7 @@ from .._messages import SmallSampleWarning, silenced
 from .._numerics.adaptive.covariates import expand, owners
 from .._numerics.adaptive.curves import Standardiser
 from .._numerics.adaptive.fitted import AdaptiveModel
-from .._numerics.adaptive.model import Problem, fit_outcome, threads_for
+from .._numerics.adaptive.model import Problem, fit_outcome, is_trait_of, threads_for
 from .._numerics.adaptive.posterior import average_log_odds
 from .._numerics.adaptive.prior import Sample, make_parts
 from .._numerics.adaptive.weights import OUTCOME_VARIANCE, Hypothesis
@@ -44,7 +44,7 @@ class AdaptiveCARR(AdaptiveResults):
         y : array-like of shape (row,), or the name of a coordinate
         sample_weight : array-like of shape (row,), optional
             Only their ratios matter. Exact copies of a row likewise add to its share, and not to
-            the size of the study.
+            the size of the study. A class's mean weight acts as ``class_weight`` does.
         """
         curves, covariates = self._read_study(X, y, sample_weight)
         weights, people, axis = self._weights, self._people, self.axes_["curve"]
@@ -80,6 +80,8 @@ class AdaptiveCARR(AdaptiveResults):
         self._roster = Roster.of(data.rows, row_signatures(curves))
         kept, self._weights = distinct_rows(weights, curves, covariates, y)
         self._y, self._people = y[kept], np.unique(data.people.codes[kept], return_inverse=True)[1]
+        if not self._people.any():  # a model of one person, whose rows are what can be counted
+            self._people = np.arange(len(kept))
         curves = curves if len(kept) == len(curves) else curves[kept]
         warn_unobserved(~np.isnan(curves).all(axis=0), data.axes)
         return curves, covariates[kept]
@@ -170,25 +172,24 @@ class AdaptiveCARRClassifier(CurveClassifier, AdaptiveCARR):
 
     def _read_outcome(self, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
         self.classes_, members = read_classes(y, weights)
-        given, totals = self.class_weight, members @ weights
-        is_balanced = isinstance(given, str) and given == "balanced"
-        expected = "None, 'balanced' or a mapping from classes to positive numbers"
-        require(
-            given is None or is_balanced or isinstance(given, Mapping),
-            "class_weight",
-            expected,
-            given,
-        )
-        factors = 1 / totals
-        if not is_balanced:
-            mapping = dict(given) if given else None
-            factors = compute_class_weight(mapping, classes=self.classes_, y=self.classes_)
-        require(bool((np.isfinite(factors) & (factors > 0)).all()), "class_weight", expected, given)
-        # Bayes' rule: the odds of a class grow by its weight over the mean weight of the rest.
-        others = 1 - np.eye(len(totals))
-        shifts = np.log(factors * (others @ totals) / (others @ (factors * totals)))
-        self._shifts = shifts[1:] if len(shifts) == 2 else shifts
         return members.argmax(axis=0)
+
+    def _read_study(self, X: Any, y: Any, sample_weight: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Also move what weighs a whole class out of the rows' weights, and into its odds.
+
+        A model that can separate its training rows would hardly answer to such weights otherwise.
+        """
+        found = super()._read_study(X, y, sample_weight)
+        means = np.bincount(self._y, self._weights) / np.bincount(self._y)
+        self._weights = self._weights / means[self._y]
+        is_trait = is_trait_of(self._y.astype(float), self._people)  # then people are counted
+        counts = np.bincount(self._y, 1 / np.bincount(self._people)[self._people] ** is_trait)
+        factors = _class_factors(self.class_weight, self.classes_, means, counts)
+        # Bayes' rule: the odds of a class grow by its weight over the mean weight of the rest.
+        others = 1 - np.eye(len(counts))
+        shifts = np.log(factors * (others @ counts) / (others @ (factors * counts)))
+        self._shifts = shifts[1:] if len(shifts) == 2 else shifts
+        return found
 
     def _outcomes(self) -> list[Outcome]:
         codes = [1] if len(self.classes_) == 2 else range(len(self.classes_))
@@ -210,6 +211,19 @@ class AdaptiveCARRClassifier(CurveClassifier, AdaptiveCARR):
 
     def _expected(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
         return self._at(average_log_odds(mean, variance))
+
+
+def _class_factors(
+    given: Any, classes: np.ndarray, mean_weights: np.ndarray, counts: np.ndarray
+) -> np.ndarray:
+    """How much more common each class is taken to be than it was in training."""
+    if isinstance(given, str) and given == "balanced":
+        return 1 / counts
+    expected = "None, 'balanced' or a mapping from classes to positive numbers"
+    require(given is None or isinstance(given, Mapping), "class_weight", expected, given)
+    factors = compute_class_weight(dict(given) if given else None, classes=classes, y=classes)
+    require(bool((np.isfinite(factors) & (factors > 0)).all()), "class_weight", expected, given)
+    return factors * mean_weights
 
 
 class AdaptiveCARRRegressor(CurveRegressor, AdaptiveCARR):

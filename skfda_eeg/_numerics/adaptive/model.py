@@ -3,18 +3,22 @@
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import attrgetter
 
 import numpy as np
 from scipy import sparse
 
 from ..gflm.glm import Outcome
 from ..threads import single_thread
-from .posterior import AnchoredSolver, exact_posterior, propagate
+from .anchored import AnchoredSolver
+from .posterior import exact_posterior, propagate
 from .prior import Part, Prior, Sample, part_kernels
-from .weights import Batch, Hypothesis, learn_prior
+from .weights import Batch, Hypothesis, Learnt, learn_prior
 
 # The prior is learnt from at most this many batches of rows, each as if it were its own study.
 BATCH_ROWS, _MOST_BATCHES = 800, 5
+# A person gives them at most this many rows, or an equal share of one batch if that is more.
+_ROWS_A_PERSON = 100
 # Up to this many rows the posterior is exact. Beyond, it is expanded on this many of them.
 MOST_ANCHORS = 2000
 # An outcome belongs to the person if its variance within people is below this share of the whole.
@@ -38,10 +42,18 @@ class Problem:
 
     @property
     def is_trait(self) -> bool:
-        """Whether people have several rows and, as with a diagnosis, one outcome for all."""
-        y, sizes = self.outcome.y, np.bincount(self.people)
-        within = y - (np.bincount(self.people, y) / sizes)[self.people]
-        return bool(within @ within < _TRAIT_SHARE * y.var() * (len(y) - len(sizes)))
+        """See ``is_trait_of``."""
+        return is_trait_of(self.outcome.y, self.people)
+
+    def thinned(self) -> "Problem":
+        """With few enough rows of each person, spread over their outcomes, to batch several."""
+        sizes = np.bincount(self.people)
+        most = max(_ROWS_A_PERSON, BATCH_ROWS // len(sizes))
+        if len(self) <= BATCH_ROWS or sizes.max() <= most:
+            return self
+        own = np.split(np.lexsort((_keys(self), self.people)), np.cumsum(sizes)[:-1])
+        kept = [rows[_spaced(len(rows), min(most, len(rows)))] for rows in own]
+        return self[np.concatenate(kept)]
 
     def by_person(self) -> tuple["Problem", "Problem"]:
         """Two forms in which each person counts once: their mean row, and all rows at a share."""
@@ -91,7 +103,7 @@ class AdaptiveFit:
         """The posterior variance of the linear predictor of new people's rows."""
         cross, variances = self.prior.covariance(rows, self._anchors_of(training))
         explained = ((cross @ self.reduction) * cross).sum(axis=1)
-        return np.maximum(variances - explained, 0.0) + self.prior.person_variance
+        return np.maximum(variances - explained, 0.0) + self.prior.personal_variances(rows)
 
     def coefficient_variance(self, training: Sample, functions: np.ndarray) -> np.ndarray:
         """The posterior variance of β at (value, function) covariates: (value, channel, point)."""
@@ -109,6 +121,13 @@ class AdaptiveFit:
         return training if is_all else training[self.anchors]
 
 
+def is_trait_of(y: np.ndarray, people: np.ndarray) -> bool:
+    """Whether people have several rows and, as with a diagnosis, one outcome for all of them."""
+    sizes = np.bincount(people)
+    within = y - (np.bincount(people, y) / sizes)[people]
+    return bool(within @ within < _TRAIT_SHARE * y.var() * (len(y) - len(sizes)))
+
+
 def threads_for(n_rows: int) -> AbstractContextManager[None]:
     """One BLAS thread, unless the matrices are large enough to gain from more."""
     return single_thread() if n_rows <= BATCH_ROWS else nullcontext()
@@ -119,47 +138,43 @@ def fit_outcome(parts: tuple[Part, ...], problem: Problem, hypothesis: Hypothesi
 
     A trait is observed once a person, however many rows repeat it. So its prior is learnt from
     each person's mean row, and in the posterior a person's rows share one vote. Any other outcome
-    gets an effect of the person.
+    gets a term for the person, so that what holds for one person alone is not taken for all.
     """
-    teacher, rows = problem.by_person() if problem.is_trait else (problem, problem)
-    return _fit(parts, _batches(parts, teacher), hypothesis, rows, rows is teacher)
+    teacher, rows = problem.by_person() if problem.is_trait else (problem.thinned(), problem)
+    return _fit(learn_prior(parts, _batches(parts, teacher), hypothesis), rows, rows is teacher)
 
 
 def log_evidence(
     parts: tuple[Part, ...], problem: Problem, hypotheses: list[Hypothesis]
 ) -> np.ndarray:
     """The log probability of the outcomes under each hypothesis, over all its variances."""
-    problem = problem.by_person()[0] if problem.is_trait else problem
+    problem = problem.by_person()[0] if problem.is_trait else problem.thinned()
     batches = _batches(parts, problem)
-    fits = (_fit(parts, batches, hypothesis, problem, True) for hypothesis in hypotheses)
+    found = [learn_prior(parts, batches, hypothesis) for hypothesis in hypotheses]
+    # The variances can have several modes, and none of the rivals must win by finding a better one.
+    best = max(found, key=attrgetter("log_evidence"))
+    for at, hypothesis in enumerate(hypotheses):
+        if found[at] is not best:
+            again = learn_prior(parts, batches, hypothesis, best)
+            found[at] = max(found[at], again, key=attrgetter("log_evidence"))
+    fits = (_fit(learnt, problem, True) for learnt in found)
     return np.array([fit.log_likelihood + fit.log_occam for fit in fits])
 
 
-def _fit(
-    parts: tuple[Part, ...],
-    batches: list[Batch],
-    hypothesis: Hypothesis,
-    problem: Problem,
-    is_teacher: bool,
-) -> AdaptiveFit:
-    learnt = learn_prior(parts, batches, hypothesis)
+def _fit(learnt: Learnt, problem: Problem, is_teacher: bool) -> AdaptiveFit:
+    """The posterior of all rows: at hand if they taught the prior, else exact or on anchors."""
     prior, sample, people = learnt.prior, problem.sample, problem.people
     anchors = np.arange(len(problem))
     if is_teacher and len(problem) <= BATCH_ROWS:
         posterior, log_likelihood, settled = learnt.posterior, learnt.log_likelihood, True
         dual, reduction = posterior.dual, posterior.reduction
     elif len(problem) <= MOST_ANCHORS:
-        covariance = prior.covariance(sample, sample)[0]
-        covariance += prior.person_variance * (people[:, None] == people)
-        solve = partial(exact_posterior, covariance)
+        solve = partial(exact_posterior, prior.among(sample, people))
         posterior, log_likelihood, settled = propagate(problem.outcome, prior.noise, solve)
         dual, reduction = posterior.dual, posterior.reduction
     else:
-        spaced = np.linspace(0, len(problem) - 1, MOST_ANCHORS).astype(int)
-        chosen = np.argsort(_keys(problem))[spaced]
-        solver = AnchoredSolver(
-            *prior.covariance(sample, sample[chosen]), chosen, people, prior.person_variance
-        )
+        chosen = np.argsort(_keys(problem))[_spaced(len(problem), MOST_ANCHORS)]
+        solver = AnchoredSolver(prior, sample, chosen, people)
         posterior, log_likelihood, settled = propagate(problem.outcome, prior.noise, solver)
         anchors, (dual, reduction) = solver.anchors, solver.among_anchors(posterior)
     return AdaptiveFit(
@@ -197,6 +212,10 @@ def _keys(problem: Problem) -> np.ndarray:
     flat = problem.sample.curves.reshape(len(problem), -1)
     blend = np.einsum("ij,ij->i", flat, flat)
     return _codes(problem.outcome.y) + blend / (2 * blend.max() or 1.0)
+
+
+def _spaced(size: int, count: int) -> np.ndarray:
+    return np.linspace(0, size - 1, count).round().astype(int)
 
 
 def _codes(values: np.ndarray) -> np.ndarray:

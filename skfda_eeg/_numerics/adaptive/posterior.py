@@ -10,8 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.linalg import cho_solve, cholesky, lapack, solve_triangular
+from scipy.linalg import cho_solve, cholesky, lapack
 from scipy.special import log_expit, logsumexp
 
 from ..gflm.glm import Outcome
@@ -24,8 +23,6 @@ _DAMPING = 0.8
 _LEAST_PRECISION = 1e-6  # per unit of a row's weight
 _MOST_SWEEPS = 100
 _SITE_TOLERANCE = 1e-3
-# An anchor whose variance given the others is below this share of the largest adds nothing.
-_REDUNDANT = 1e-8
 
 
 class Sites(NamedTuple):
@@ -116,72 +113,12 @@ def exact_posterior(covariance: np.ndarray, sites: Sites) -> Posterior:
     factor = cholesky(system.T, lower=True, overwrite_a=True, check_finite=False)
     log_determinant = 2 * np.log(factor.diagonal()).sum()
     dual = root * cho_solve((factor, True), sites.pull / root, check_finite=False)
-    inverse = _inverse_from(factor)
+    inverse = inverse_from(factor)
     variance = np.maximum(1 - inverse.diagonal(), 1e-15) / sites.precision
     return Posterior(covariance @ dual, variance, log_determinant, dual, inverse * scaling)
 
 
-class AnchoredSolver:
-    """For many rows: f = V u + (person's effect) + (independent remainder), with u ~ N(0, I).
-
-    V V' is the covariance that the anchor rows explain, and the remainder makes up each row's
-    variance (Snelson and Ghahramani, 2006). A solution costs rows × anchors².
-    """
-
-    def __init__(
-        self,
-        cross: np.ndarray,
-        variances: np.ndarray,
-        anchors: np.ndarray,
-        people: np.ndarray,
-        person_variance: float,
-    ) -> None:
-        among = cross[anchors]
-        factor, order, rank, _ = lapack.dpstrf(among, _REDUNDANT * among.max(), lower=True)
-        kept = order[:rank] - 1
-        self.anchors = anchors[kept]
-        self.whitening = lapack.dtrtri(np.tril(factor[:rank, :rank]), lower=True)[0]
-        self.features = cross[:, kept] @ self.whitening.T
-        explained = np.einsum("ij,ij->i", self.features, self.features)
-        self.remainder = np.maximum(variances - explained, 0.0)
-        self.people, self.person_variance = people, person_variance
-
-    def __call__(self, sites: Sites) -> Posterior:
-        """Integrate out the remainder, then the people's effects, and solve for u."""
-        features, people = self.features, self.people
-        kept = 1 / (1 + sites.precision * self.remainder)
-        precision, pull = kept * sites.precision, kept * sites.pull
-        scaled = features * np.sqrt(precision)[:, None]
-        system = scaled.T @ scaled + np.eye(features.shape[1])
-        del scaled
-        person_precision = self.person_variance * np.bincount(people, precision)
-        person_spread = self.person_variance / (1 + person_precision)  # its variance given u
-        if self.person_variance:
-            sums = sparse.csr_array((precision, (people, np.arange(len(people))))) @ features
-            system -= (sums.T * person_spread) @ sums
-            features = features - (person_spread[:, None] * sums)[people]
-        factor = cholesky(system, lower=True, check_finite=False)
-        u = cho_solve((factor, True), features.T @ pull, check_finite=False)
-
-        mean = features @ u + (person_spread * np.bincount(people, pull))[people]
-        spread = solve_triangular(factor, features.T, lower=True, check_finite=False)
-        variance = np.einsum("ji,ji->i", spread, spread) + person_spread[people]
-        log_determinant = 2 * np.log(factor.diagonal()).sum() - np.log(kept).sum()
-        return Posterior(
-            kept * (mean + self.remainder * sites.pull),
-            kept * (kept * variance + self.remainder),
-            log_determinant + np.log1p(person_precision).sum(),
-            u,
-            np.eye(len(u)) - _inverse_from(factor),
-        )
-
-    def among_anchors(self, posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
-        """``dual`` and ``reduction`` of a solution, which are in terms of u, for the anchors."""
-        whitening = self.whitening
-        return whitening.T @ posterior.dual, whitening.T @ posterior.reduction @ whitening
-
-
-def _inverse_from(factor: np.ndarray) -> np.ndarray:
+def inverse_from(factor: np.ndarray) -> np.ndarray:
     """The inverse of L L', overwriting the lower triangular L."""
     lower = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
     inverse = lower + lower.T

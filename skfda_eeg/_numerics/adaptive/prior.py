@@ -2,7 +2,8 @@
 
 A part makes the linear predictors of rows i and j covary by tr(Zᵢ' C Zⱼ F). Each term of the
 model has its own weights: term 0 is the same for everybody, and term t varies with covariate t,
-which multiplies that covariance by the product of the two rows' covariate functions.
+which multiplies that covariance by the product of the two rows' covariate functions. Each person
+has a term besides, which only their own rows share: their own intercept, and their own β.
 """
 
 from dataclasses import dataclass
@@ -98,8 +99,8 @@ class Prior:
     parts: tuple[Part, ...]
     weights: np.ndarray  # (term, part)
     own: np.ndarray  # (term,): of the intercept, then of each covariate's own effect
-    person_variance: float  # of what a person's rows share
-    noise: float  # of a Gaussian outcome
+    noise: float = 0.0  # of a Gaussian outcome
+    individual: "Prior | None" = None  # of one term: how a person departs from the rest
 
     def times(self, curves: np.ndarray) -> np.ndarray:
         """Σ weight · C Z F for each term: (term, row, channel, point)."""
@@ -125,6 +126,17 @@ class Prior:
                 cross[at] += (product @ flat_others.T + own) * (functions @ others.of_term(term).T)
                 variances[at] += ((product * flat).sum(axis=1) + own) * (functions**2).sum(axis=1)
         return cross, variances
+
+    def among(self, rows: Sample, people: np.ndarray) -> np.ndarray:
+        """The covariance of the rows' predictors, with what each person's rows share."""
+        covariance = self.covariance(rows, rows)[0]
+        if self.individual is not None:
+            covariance += self.individual.covariance(rows, rows)[0] * (people[:, None] == people)
+        return covariance
+
+    def personal_variances(self, rows: Sample) -> np.ndarray | float:
+        """What an unknown person's own term adds to the variance of each row's predictor."""
+        return 0.0 if self.individual is None else self.individual.covariance(rows, rows[:1])[1]
 
     def pointwise(self) -> np.ndarray:
         """The variance of β at each (term, channel, point), per unit of covariate function."""

@@ -17,8 +17,10 @@ from .prior import Part, Prior, Sample
 # Variances are in squared log odds. A Gaussian outcome is scaled to this one, to share the rest.
 OUTCOME_VARIANCE = 10.0
 # The prior medians: of the predictor's variance from the curves; from their change with one
-# covariate; from a covariate's own effect; from the person; and of the noise.
-_CURVES, _VARYING, _OWN, _PERSON, _NOISE = 10.0, 0.5, 1.0, 0.4, 3.0
+# covariate; from a covariate's own effect; and of the noise.
+_CURVES, _VARYING, _OWN, _NOISE = 10.0, 0.5, 1.0, 3.0
+# The same from a person's own intercept, and from their own β.
+_PERSON, _PERSONAL_CURVES = 0.4, 1.0
 # The prior standard deviation of a part's log weight about the rest of its term.
 _PART_SPREAD = 1.5
 _LEAST_NOISE = 1e-6
@@ -49,12 +51,15 @@ class Learnt:
     posterior: Posterior
     log_likelihood: float
     converged: bool
+    log_evidence: float  # of all batches
+    position: np.ndarray  # where a search under any hypothesis can start from
 
 
 class Batch:
     """Rows whose marginal likelihood is computed exactly, with their sites.
 
-    Variances come as one vector: (term, part + 1) with the own effect last, the person, the noise.
+    Variances come as one vector: (term, part + 1), with the person as the last term and a term's
+    own effect as the last part; then the noise.
     """
 
     def __init__(
@@ -63,15 +68,15 @@ class Batch:
         self.kernels = np.concatenate([kernels, np.ones_like(kernels[:1])])
         self.functions, self.outcome = sample.functions, outcome
         self.members = sample.terms[:, None] == np.arange(sample.terms.max() + 1)
-        self.products = np.stack([(f := sample.functions[:, m]) @ f.T for m in self.members.T])
-        self.same_person = (people[:, None] == people).astype(float)
+        products = [(f := sample.functions[:, m]) @ f.T for m in self.members.T]
+        self.products = np.stack([*products, people[:, None] == people])
+        self.most_rows = np.bincount(people).max()  # of one person
         self.sites = first_sites(outcome, _NOISE)
 
     def solve(self, variances: np.ndarray) -> tuple[Posterior, float, float]:
         """The posterior at these variances, then one sweep: its change, and the log likelihood."""
-        by_term = np.tensordot(variances[:-2].reshape(len(self.products), -1), self.kernels, 1)
+        by_term = np.tensordot(variances[:-1].reshape(len(self.products), -1), self.kernels, 1)
         covariance = np.einsum("tij,tij->ij", by_term, self.products)
-        covariance += variances[-2] * self.same_person
         if self.outcome.family == "gaussian":
             self.sites = first_sites(self.outcome, variances[-1])
         posterior = exact_posterior(covariance, self.sites)
@@ -83,11 +88,11 @@ class Batch:
         count, dual = len(at.dual), at.dual
         each = self.kernels.reshape(-1, count) @ (self.functions * dual[:, None])
         each = (each.reshape(len(self.kernels), count, -1) * self.functions) @ self.members
-        pushes = np.vstack([each.transpose(2, 0, 1).reshape(-1, count), self.same_person @ dual])
+        personal = np.einsum("kij,ij->ki", self.kernels, self.products[-1] * dual)
+        pushes = np.vstack([each.transpose(2, 0, 1).reshape(-1, count), personal])
         pushes *= variances[:-1, None]  # wₖ Kₖ α
         weighted = (self.products * at.reduction).reshape(-1, count**2)
-        traces = weighted @ self.kernels.reshape(-1, count**2).T
-        traces = np.r_[traces.ravel(), np.vdot(self.same_person, at.reduction)]
+        traces = (weighted @ self.kernels.reshape(-1, count**2).T).ravel()  # tr R Kₖ
         slope = np.r_[pushes @ dual - variances[:-1] * traces, 0.0] / 2
         residuals = _LOGISTIC_VARIANCE * dual
         if self.outcome.family == "gaussian":
@@ -102,27 +107,29 @@ class Batch:
 class Hyperprior:
     """The log variances are ``log(medians) + loadings @ u``, with independent u.
 
-    Each term's curves, each own effect, the person and the noise have one u for a half-Cauchy
+    Each term's curves, each own effect and the noise have one u for a half-Cauchy
     standard deviation, whose long tails let the data take a whole term away. Term 0's is
     half-normal instead: when rows can be separated, nothing else keeps it finite. Each part has a
     normal u besides, so that a term's parts borrow strength from each other.
     """
 
-    def __init__(
-        self, sizes: np.ndarray, n_terms: int, hypothesis: Hypothesis, others: tuple[bool, bool]
-    ) -> None:
-        medians = np.zeros((n_terms, len(sizes) + 1))
+    def __init__(self, sizes: np.ndarray, batches: Sequence[Batch], hypothesis: Hypothesis) -> None:
+        medians = np.zeros((len(batches[0].products), len(sizes) + 1))
+        shares, most_rows = sizes / (sizes.sum() or 1.0), max(b.most_rows for b in batches)
         for term in hypothesis.curve_terms:
-            medians[term, :-1] = (_VARYING if term else _CURVES) * sizes / (sizes.sum() or 1.0)
-        medians[:, -1] = [OUTCOME_VARIANCE] + [_OWN * hypothesis.has_own_effects] * (n_terms - 1)
-        self.medians = np.r_[medians.ravel(), np.multiply(others, (_PERSON, _NOISE))]
+            medians[term, :-1] = (_VARYING if term else _CURVES) * shares
+        medians[:, -1] = _OWN * hypothesis.has_own_effects
+        medians[0, -1] = OUTCOME_VARIANCE
+        # Two rows have one covariance, which cannot tell a person's own β from their intercept.
+        medians[-1] = np.r_[_PERSONAL_CURVES * shares * (most_rows > 2), _PERSON * (most_rows > 1)]
+        self.medians = np.r_[medians.ravel(), _NOISE * (batches[0].outcome.family == "gaussian")]
 
         place = np.arange(medians.size).reshape(medians.shape)
-        groups = [*place[:, :-1], *place[1:, -1:], [-2], [-1]]  # the intercept's stays fixed
+        groups = [*place[:, :-1], *place[1:, -1:], [-1]]  # the intercept's stays fixed
         unit = np.diag((self.medians > 0).astype(float))
         shared = [unit[group].sum(axis=0) for group in groups]
         loadings = np.vstack([shared, _PART_SPREAD * unit[place[:, :-1].ravel()]])
-        used = loadings.any(axis=1)
+        self.used = used = loadings.any(axis=1)
         self.loadings = loadings[used].T
         self.is_shared = (np.arange(len(loadings)) < len(shared))[used]
         self.is_bounded = (np.arange(len(loadings)) == 0)[used]
@@ -153,7 +160,10 @@ class Hyperprior:
 
 
 def learn_prior(
-    parts: tuple[Part, ...], batches: Sequence[Batch], hypothesis: Hypothesis
+    parts: tuple[Part, ...],
+    batches: Sequence[Batch],
+    hypothesis: Hypothesis,
+    start: Learnt | None = None,
 ) -> Learnt:
     """Maximise the product of the batches' marginal likelihoods and the hyperprior."""
     first, n_terms = batches[0], len(batches[0].products)
@@ -161,13 +171,12 @@ def learn_prior(
     diagonals = np.hstack([np.einsum("kii->ki", batch.kernels[:-1]) for batch in batches])
     scales = np.average(diagonals, 1, np.concatenate([b.outcome.weights for b in batches]))
     sizes = np.array([part.size for part in parts]) * (scales > 0)
-    units = np.r_[np.tile(np.r_[1 / np.where(scales > 0, scales, 1.0), 1.0], n_terms), 1.0, 1.0]
-    has_repeats = any(batch.same_person.sum() > len(batch.same_person) for batch in batches)
-    is_gaussian = first.outcome.family == "gaussian"
-    hyperprior = Hyperprior(sizes, n_terms, hypothesis, (has_repeats, is_gaussian))
+    units = np.r_[np.tile(np.r_[1 / np.where(scales > 0, scales, 1.0), 1.0], n_terms), 1.0]
+    hyperprior = Hyperprior(sizes, batches, hypothesis)
     loadings = hyperprior.loadings
 
-    u, move = np.zeros((2, loadings.shape[1]))
+    position = np.zeros(len(hyperprior.used)) if start is None else start.position.copy()
+    u, move = position[hyperprior.used], np.zeros(loadings.shape[1])
     rate, last_gain = 1.0, np.inf
     for _ in range(_MOST_STEPS):
         variances = units * hyperprior.variances(u)
@@ -194,17 +203,23 @@ def learn_prior(
         move *= rate / max(np.abs(loadings @ move).max(), rate)
         u, last_gain = u + move, gain
 
-    if not is_gaussian:
+    if first.outcome.family != "gaussian":
         # Signs say nothing of a scale that all variances share, the noise's included. Sites that
         # are held fixed pretend to, so that information is taken out.
         shared = information.sum(axis=0)
         information -= np.outer(shared, shared) / shared.sum()
-    by_term = variances[:-2].reshape(n_terms, -1)
+    by_term = variances[:-1].reshape(n_terms, -1)
+    weights, own = by_term[:, :-1], by_term[:, -1]
+    personal = Prior(parts, weights[-1:], own[-1:]) if own[-1] else None
+    log_occam = hyperprior.log_occam(u, loadings.T @ information @ loadings)
+    position[hyperprior.used] = u
     return Learnt(
-        Prior(parts, by_term[:, :-1], by_term[:, -1], float(variances[-2]), float(variances[-1])),
-        by_term[:, :-1] * scales,
-        hyperprior.log_occam(u, loadings.T @ information @ loadings),
+        Prior(parts, weights[:-1], own[:-1], float(variances[-1]), personal),
+        weights[:-1] * scales,
+        log_occam,
         posteriors[0],
         likelihoods[0],
         bool(converged),
+        sum(likelihoods) + log_occam,
+        position,
     )
