@@ -1,14 +1,19 @@
-"""CARR-GFLM beside the authors' program and mgcv, and Welch spectra beside SciPy."""
+"""The CARR models beside scikit-learn, mgcv and the authors' program; Welch beside SciPy."""
 
 import shutil
 import subprocess
 import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
-from scipy.signal import welch
+import xarray as xr
+from scipy.signal import lfilter, welch
+from scipy.special import expit
+from sklearn.linear_model import LogisticRegressionCV
+from sklearn.preprocessing import scale
 
-from skfda_eeg import CARRGFLMClassifier, WelchPSD
+from skfda_eeg import AdaptiveCARRClassifier, CARRGFLMClassifier, WelchPSD
 from skfda_eeg.datasets import make_carr_gflm
 from tests.benchmarks import Baseline, Job
 
@@ -51,6 +56,39 @@ def study_size():
     return lambda: CARRGFLMClassifier("age", explained_variance=0.99).fit(X, y)
 
 
+def cohort(n_rows, n_channels, n_points):
+    """Two rows a person, correlated over channels and points, and a label that they partly tell."""
+    rng, shape = np.random.default_rng(0), (n_channels, n_points)
+    people = np.arange(n_rows) // 2
+    values = rng.normal(size=(n_rows // 2, *shape))[people] + rng.normal(size=(n_rows, *shape))
+    values = lfilter([1], [1, -0.9], lfilter([1], [1, -0.9], values, axis=1), axis=2)
+    age = rng.uniform(6, 18, n_rows // 2)[people]
+    effect = scale(values[:, 0, n_points // 3] - values[:, -1, n_points // 2] * age / 12)
+    coords = {"subject": ("row", people), "age": ("row", age)}
+    X = xr.DataArray(values, coords, ("row", "channel", "freq"))
+    return X, rng.random(n_rows) < expit(2 * effect)
+
+
+def adaptive(subjects=1, channels=1, points=1, shape=(222, 111, 57)):
+    X, y = cohort(*np.multiply(shape, (subjects, channels, points)))
+    return lambda: AdaptiveCARRClassifier("age").fit(X, y)
+
+
+def logistic_cv():
+    X, y = cohort(222, 111, 57)
+    table = np.column_stack([X.values.reshape(len(X), -1), X.age])
+
+    def fit():
+        with warnings.catch_warnings(action="ignore"):
+            return LogisticRegressionCV().fit(scale(table), y)
+
+    return fit
+
+
+def large_study():
+    return adaptive(shape=(10_000, 19, 59))
+
+
 def recordings(subjects=1, channels=1, points=1):
     return np.random.default_rng(0).normal(size=(24 * subjects, 25 * channels, 19_000 * points))
 
@@ -67,6 +105,13 @@ def scipy_spectra():
 
 ALL = ("subjects", "channels", "points")
 JOBS = [
+    Job(
+        "Adaptive CARR, 222 × 111 × 57 with age",
+        adaptive,
+        peers={"LogisticRegressionCV": logistic_cv},
+        scales=ALL,
+    ),
+    Job("Adaptive CARR, 10,000 × 19 × 59 with age", large_study, slow=True),
     Job(
         "CARR-GFLM, 500 × 15 × 50", simulation, Baseline("R", 5.0), peers={"mgcv": mgcv}, scales=ALL
     ),
