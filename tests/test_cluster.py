@@ -61,6 +61,12 @@ def permutations(n_jobs):
     return inference.group_test(HybridPCA(), X, y, n_jobs=n_jobs, random_state=0).to_numpy()
 
 
+def band(n_jobs):
+    X, y, _ = datasets.make_carr_gflm(60, n_channels=3, n_points=12, random_state=0)
+    X = (X + X.values.std() * np.asarray(y)[:, None, None]).chunk({X.dims[0]: 25})
+    return inference.group_difference(X, y, "age", n_jobs=n_jobs, random_state=0)["lower"].values
+
+
 def refits(n_jobs):
     X = datasets.make_multidim_erps(12, n_trials=8, n_points=12, random_state=0)[0]
     return inference.icc_interval(MultiDimFPCA(), X, n_resamples=4, n_jobs=n_jobs, random_state=0)
@@ -75,7 +81,7 @@ def double_bootstrap(n_jobs):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-@pytest.mark.parametrize("work", [search, chains, permutations, refits, double_bootstrap])
+@pytest.mark.parametrize("work", [search, chains, permutations, band, refits, double_bootstrap])
 def test_one_core_two_cores_and_the_cluster_agree(client, work):
     expected, before = work(1), n_tasks(client)
     assert_same(work(2), expected, 1e-10)

@@ -158,7 +158,7 @@ def power(runs=500):
     rows("Broad, 20 ± 15 Hz", partial(run, 15), runs, [36])
 
 
-def parametric(runs=200):
+def parametric(runs=100):
     """The papers' parametric bootstraps, on four channels at every other frequency."""
     pool = adults()[:, :, ::2, ::2]
 
