@@ -56,7 +56,7 @@ def interval_dataset(
     """
     said = {"level": float(level), "kind": kind}
     limits = {
-        name: estimate.copy(data=np.asarray(values)).assign_attrs(said)
+        name: (estimate.dims, np.asarray(values), estimate.attrs | said)
         for name, values in (("lower", lower), ("upper", upper))
     }
     return xr.Dataset({"estimate": estimate, **limits, **others}, attrs=said)
