@@ -92,12 +92,16 @@ class TrendDesign:
         """Name a cell of the formula in which ``seen`` (…, trial) has too few distinct trials."""
         crossings = {tuple(at for at, level in c if level is not None) for c in self.columns}
         observed = seen.any(axis=-1)
+        curves = seen[observed]
         for crossing in sorted(crossings - {()}, key=lambda c: (len(c), c)):
             levels = [self.variables[at].levels or () for at in crossing]
-            trials = np.zeros((*map(len, levels), seen.shape[-1]), dtype=bool)
-            cells = tuple(codes[at][observed].astype(int) for at in crossing)
-            np.logical_or.at(trials, cells, seen[observed])
-            counts = trials.sum(axis=-1)
+            shape = tuple(map(len, levels))
+            cells = np.ravel_multi_index(
+                [codes[at][observed].astype(int) for at in crossing], shape
+            )
+            counts = np.zeros(shape, dtype=int)
+            for code in np.unique(cells):
+                counts.flat[code] = curves[cells == code].any(axis=0).sum()
             if counts.min() >= n_needed:
                 continue
             cell = ", ".join(

@@ -88,11 +88,22 @@ def _starting_point(
     region_gram = products.zz.mean(axis=(0, 1))
     sampling = np.linalg.inv(region_gram * np.eye(len(region_gram)) if diagonal else region_gram)
     if start is None:
-        start = np.stack([sampling, sampling])
-    else:
-        start = start + _START_RIDGE * np.stack([sampling / products.zz.shape[1], sampling])
+        start = _scatter_of_curves(products) * (np.eye(len(sampling)) if diagonal else 1)
+    start = start + _START_RIDGE * np.stack([sampling / products.zz.shape[1], sampling])
     start[n_levels:] = 0.0
     return start
+
+
+def _scatter_of_curves(products: CrossProducts) -> np.ndarray:
+    """Rough relative covariances, from a ridge regression of each region's residuals alone."""
+    moments, weights = products.zw[..., -1], products.counts / products.counts.sum()
+    gram = products.zz + _START_RIDGE * products.zz.mean(axis=(0, 1))
+    curves = np.linalg.solve(gram, moments[..., None])[..., 0]  # (subject, region, q)
+    left = products.ww[:, -1, -1] - np.vecdot(curves, moments).sum(axis=1)
+    noise = weights @ left / (weights @ products.n_observed)
+    of_subject = curves.mean(axis=1, keepdims=True)
+    levels = of_subject, curves - of_subject
+    return np.stack([np.tensordot(weights, c.mT @ c, axes=1) / c.shape[1] for c in levels]) / noise
 
 
 def _own_axes(
