@@ -1,7 +1,6 @@
 """Bayesian regression of regional curves on covariates."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -11,33 +10,38 @@ from sklearn.exceptions import UndefinedMetricWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._checks import check_choice, check_count, check_flag
-from .._data import Roster, check_memory, read_weights
+from .._checks import check_choice, check_count, check_flag, require
+from .._data import Data, People, Roster, check_memory, read_weights
 from .._messages import SmallSampleWarning, silenced, warn
 from .._numerics.mcmc.chains import Sampler
+from .._numerics.region.arrange import Arranged, arrange
 from .._numerics.region.draws import RegionDraws
+from .._numerics.region.effects import PersonSpread, WithEffects
 from .._numerics.region.model import RegionPrior
 from .._numerics.region.naive import NaiveSampler
 from .._numerics.region.nonseparable import NonseparableSampler
+from .._numerics.region.pilot import region_correlation
 from .._numerics.region.sandwich import SandwichSampler
-from .._numerics.region.statistics import arrange, residual_scale
-from .._numerics.splines import SplineBasis
-from ._chains import label_draws
+from .._numerics.region.statistics import region_statistics, residual_scale
 from ._covariates import Design, read_table
 from ._region_results import RegionResults
-from ._regional_curves import CurveReader, measure_regions, read_study, reduce_curves
+from ._region_subjects import RegionSubjects
+from ._regional_curves import (
+    LEAST_SPLINES,
+    CurveReader,
+    choose_splines,
+    measure_regions,
+    read_study,
+)
 from ._settings import read_prior
 
 __all__ = ["BayesRegionRegressor"]
 
-_SAMPLERS: dict[str, Callable[..., Sampler]] = {
-    "naive": NaiveSampler,
-    "sandwich": SandwichSampler,
-    "nonseparable": NonseparableSampler,
-}
+# Looser blocks of loadings each fit a few factors exactly, and chains stick with one such choice.
+_BLOCK_DEGREES = 30.0
 
 
-class BayesRegionRegressor(MultiOutputMixin, RegressorMixin, RegionResults):
+class BayesRegionRegressor(MultiOutputMixin, RegressorMixin, RegionResults, RegionSubjects):
     """Regress each region's curve on covariates, with subjects correlated over regions and time.
 
     The model [1]_ is ``y_ij(t) = μ_j(t) + Σ_l x_il β_lj(t) + z_ij(t) + ε_ij(t)`` for subject ``i``
@@ -46,16 +50,19 @@ class BayesRegionRegressor(MultiOutputMixin, RegressorMixin, RegionResults):
 
     ``X`` holds the covariates: an array, or a DataFrame whose text and categorical columns are
     coded against their first level. ``y`` holds the curves, with NaN where they were not observed.
+    Where both name their subjects, they are matched by those names.
 
     Parameters
     ----------
     prior : {"nonseparable", "sandwich", "naive"}, default="nonseparable"
         One factor model over all regions and splines; a separable covariance with factors on
         both sides; or a separable one that is learnt between regions and fixed along the curve.
-    n_basis : int, default=12
-        The number of cubic B-splines; at most one for each point is used.
-    n_factors : int, default=10
-        The most factors, on each side for the sandwich. The prior shrinks those not needed.
+    n_basis : int, optional
+        The number of cubic B-splines; at most one for each point is used. By default 12, or more
+        if the mean or an effect needs them. A number that cannot follow these gets a warning.
+    n_factors : int or pair of int, default=10
+        The most factors. The prior shrinks those not needed. The sandwich takes a pair too: the
+        number over regions, and the number along the curve.
     fit_intercept : bool, default=True
         Without one, the first categorical covariate gets a curve for each of its levels.
     hyperparameters : mapping, optional
@@ -74,6 +81,11 @@ class BayesRegionRegressor(MultiOutputMixin, RegressorMixin, RegionResults):
     random_state : int, Generator or None
     verbose : bool, default=False
         Show a progress bar.
+    mean_model : {"free", "paper"}, default="free"
+        ``"free"`` smooths only the noise out of the coefficient curves, and takes their error
+        from the spread between people, who may have several rows. ``"paper"`` has the paper's
+        priors throughout: it gives subjects' own curves a mean of zero, and trusts the prior's
+        covariance. On real EEG that flattens peaks and gives bands that are too narrow.
 
     Attributes
     ----------
@@ -87,6 +99,7 @@ class BayesRegionRegressor(MultiOutputMixin, RegressorMixin, RegionResults):
     categories_ : dict
         The levels of each categorical covariate.
     noise_variance_ : ndarray of shape (channel,)
+    n_basis_ : int
     basis_ : ndarray of shape (curve, spline)
     spline_covariance_ : ndarray of shape (channel, spline, channel, spline)
         Posterior mean covariance of the subjects' coefficients, with all four axes always.
@@ -129,8 +142,8 @@ class BayesRegionRegressor(MultiOutputMixin, RegressorMixin, RegionResults):
     def __init__(
         self,
         prior: str = "nonseparable",
-        n_basis: int = 12,
-        n_factors: int = 10,
+        n_basis: int | None = None,
+        n_factors: int | tuple[int, int] = 10,
         fit_intercept: bool = True,
         *,
         hyperparameters: Mapping[str, float] | None = None,
@@ -142,6 +155,7 @@ class BayesRegionRegressor(MultiOutputMixin, RegressorMixin, RegionResults):
         n_jobs: int | None = None,
         random_state: Any = None,
         verbose: bool = False,
+        mean_model: str = "free",
     ) -> None:
         self.prior = prior
         self.n_basis = n_basis
@@ -156,6 +170,7 @@ class BayesRegionRegressor(MultiOutputMixin, RegressorMixin, RegionResults):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+        self.mean_model = mean_model
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -169,7 +184,8 @@ class BayesRegionRegressor(MultiOutputMixin, RegressorMixin, RegionResults):
 
         Parameters
         ----------
-        X : array-like or DataFrame of shape (subject, covariate)
+        X : array-like or DataFrame of shape (subject, covariate), or list of str
+            The covariates, or the names of coordinates of ``y`` that hold them.
         y : array-like or DataArray of shape (subject, channel, curve)
             Also (subject, curve) or (subject,).
 
@@ -180,30 +196,27 @@ class BayesRegionRegressor(MultiOutputMixin, RegressorMixin, RegionResults):
         prior = self._check_parameters()
         self._reader = CurveReader(self.grid)
         study = read_study(self, self._reader, X, y, training=True)
-        table, data, people = study.table, study.data, study.rows.people
-        people.warn_if_repeated(type(self).__name__, "Regress each person's mean or difference.")
+        data, people = study.data, study.rows.people
+        self.axes_, self._data_units = data.axes, self._reader.units
         self._people, self._roster = people.codes, Roster.of(study.rows, data.signatures())
-        self.axes_, grid = data.axes, data.axes["curve"].grid
-        self._design = Design.of(table, bool(self.fit_intercept))
-        design = self._design.standardise(self._design.encode(table))
+
+        # The design matrix W, and the combinations of its columns that the data can tell apart.
+        self._design = Design.of(study.table, bool(self.fit_intercept))
+        design = self._design.standardise(self._design.encode(study.table))
         self._check_size(*design.shape)
         estimable = self._design.estimable(design)
 
-        basis = SplineBasis.over(grid, min(self.n_basis, len(grid)))
-        self.basis_ = basis(grid)
-        self._offset, spread = measure_regions(data, self._design.intercept)
-        statistics = reduce_curves(data, self.basis_, self._offset, spread)
-        unit = residual_scale(statistics, design)
-        self._scale, statistics = spread * unit, statistics.divided(unit)
-        self._training = data.subjects, design, statistics
+        # The paper's section 3.1: the curves in splines.
+        arranged = self._project(data, design, estimable, people)
+        # 3.2 and 3.3: a prior for the subjects' coefficients, and its Gibbs sampler.
+        sampler = self._sampler(arranged, prior, people)
+        records = self._sample(sampler, (design.shape[1] + 2) * int(np.prod(self.axes_.shape)))
+        self._posterior = RegionDraws.of(records, arranged, estimable)
 
-        arranged = arrange(statistics, design @ estimable, basis, 1 / unit)
-        sampler = _SAMPLERS[self.prior](arranged.data, prior, self.n_factors)
-        curves = (design.shape[1] + 2) * int(np.prod(self.axes_.shape))
-        posterior = RegionDraws.of(self._sample(sampler, curves), arranged.regions)
-        self._posterior = replace(posterior, coef=estimable @ posterior.coef)
         self._summarise()
-        self._diagnose(self._monitored(), "Fewer factors or splines may also help.")
+        residuals = data.load() - self._predict(study.table).reshape(-1, *self.axes_.full_shape)
+        self._judge_residuals(residuals, people.count, estimable.shape[1])
+        self._diagnose(self._monitored(), "Fewer factors may also help.")
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -256,66 +269,81 @@ class BayesRegionRegressor(MultiOutputMixin, RegressorMixin, RegionResults):
         return self.intercept_ + np.tensordot(self._design.encode(table), self.coef_, axes=1)
 
     def _check_parameters(self) -> RegionPrior:
-        check_choice("prior", self.prior, list(_SAMPLERS))
+        check_choice("prior", self.prior, ("naive", "sandwich", "nonseparable"))
+        check_choice("mean_model", self.mean_model, ("free", "paper"))
         check_flag("fit_intercept", self.fit_intercept)
-        check_count("n_basis", self.n_basis)
-        check_count("n_factors", self.n_factors)
-        return read_prior(RegionPrior(), self.hyperparameters, "hyperparameters")
+        if self.n_basis is not None:
+            check_count("n_basis", self.n_basis)
+        for count in self._factor_counts():
+            check_count("n_factors", count)
+        defaults = RegionPrior()
+        if self.mean_model == "paper":
+            defaults = defaults._replace(score_mean_variance=0.0)
+        elif self.prior == "nonseparable":
+            defaults = defaults._replace(extra_degrees=_BLOCK_DEGREES)
+        return read_prior(defaults, self.hyperparameters, "hyperparameters")
 
-    def _check_size(self, n_subjects: int, n_columns: int) -> None:
+    def _factor_counts(self) -> tuple[Any, Any]:
+        """Those over regions and along the curve."""
+        counts: Any = self.n_factors
+        if not np.ndim(counts):
+            return counts, counts
+        is_pair = np.shape(counts) == (2,) and self.prior != "nonseparable"
+        require(is_pair, "n_factors", "one number, or for prior='sandwich' a pair", counts)
+        return counts[0], counts[1]
+
+    def _check_size(self, n_rows: int, n_columns: int) -> None:
         n_regions, n_points = self.axes_.full_shape
-        size = min(self.n_basis, n_points)
-        by_region = size**2 * (n_subjects + 4 * n_columns**2 + 3 * n_regions)
+        size = min(self.n_basis or LEAST_SPLINES, n_points)
+        # Four float64 copies: of each row's part in each least-squares curve, of a region's normal
+        # equations, and of the covariance.
+        numbers = n_rows * n_columns * n_regions * n_points
+        numbers += size**2 * (n_columns**2 + n_regions**2)
         check_memory(
-            8.0 * n_regions * by_region,
+            4 * 8.0 * numbers,
             f"A model of {n_regions} region(s), {size} splines and {n_columns} column(s)",
             "Lower n_basis, or check that no covariate with many values is read as categorical.",
         )
 
-    def _summarise(self) -> None:
-        """Turn the standardised draws into curves in the data's units."""
-        design, posterior, members = self._design, self._posterior, self.axes_.members
-        chains = (self.n_chains, self.n_draws, *self.axes_.full_shape)
-        coef = np.empty((*chains[:2], len(design.names), *chains[2:]))
-        for index, row in enumerate(self._slopes()):
-            coef[:, :, index] = self._draws_at(row).reshape(chains)
-        intercept = self._draws_at(design.standardise(np.zeros((1, len(design.names))))[0])
-        variance = posterior.variances(self.basis_)
-        variance *= self._scale[:, None] ** 2
-        noise = posterior.noise_variance * self._scale**2
-        self.draws_ = label_draws(
-            {
-                "coef": (("covariate", *members), coef),
-                "intercept": (members, intercept.reshape(chains)),
-                "variance": (members, variance.reshape(chains)),
-                "noise_variance": (members[:1], noise.reshape(chains[:3])),
-            }
-        ).assign_coords(covariate=design.names)
+    def _project(
+        self, data: Data, design: np.ndarray, estimable: np.ndarray, people: People
+    ) -> Arranged:
+        """Choose the splines, and reduce the standardised curves to what those can see."""
+        self._offset, spread = measure_regions(data, self._design.intercept)
+        curves, grid = data.load() - self._offset[:, None], data.axes["curve"].grid
+        curves /= spread[:, None]
+        basis = choose_splines(curves, grid, design @ estimable, self.n_basis)
+        self.basis_ = basis(grid)
+        statistics = region_statistics(curves, self.basis_)
+        unit = residual_scale(statistics, design)
+        self._scale, statistics = spread * unit, statistics.divided(unit)
+        self._training = data.subjects, design, statistics
+        seen = self.basis_[~np.isnan(curves).all(axis=(0, 1))]
+        return arrange(statistics, design @ estimable, people.codes, basis, seen, 1 / unit)
 
-        shape = () if self._reader.is_scalar_ else self.axes_.shape
-        self.coef_ = coef.mean(axis=(0, 1)).reshape(-1, *shape)
-        self.intercept_ = intercept.mean(axis=0).reshape(shape)[()]
-        self.noise_variance_ = noise.mean(axis=0).reshape(shape[:-1])[()]
-        scale = np.repeat(self._scale, self.basis_.shape[1])
-        covariance = posterior.covariance() * np.outer(scale, scale)
-        self.spline_covariance_ = covariance.reshape(2 * (len(self._scale), self.basis_.shape[1]))
-        self.covariate_names_ = design.names
-        self.categories_ = {name: found for name, found in design.levels.items() if found}
+    def _sampler(self, arranged: Arranged, prior: RegionPrior, people: People) -> Sampler:
+        """The prior's sampler, which under the free mean also draws the error between people."""
+        data, counts = arranged.data, self._factor_counts()
+        sampler: Sampler = NaiveSampler(data, prior)
+        if self.prior == "sandwich":
+            sampler = SandwichSampler(data, prior, counts)
+        elif self.prior == "nonseparable":
+            is_free = self.mean_model == "free"
+            correlation = region_correlation(data) if is_free else np.eye(len(data.cross))
+            sampler = NonseparableSampler(data, prior, counts[0], correlation)
+        if self.mean_model == "paper":
+            people.warn_if_repeated("mean_model='paper'", "Use mean_model='free'.")
+            return sampler
+        spread = PersonSpread.of(data.design, arranged.people)
+        if spread.unseen.any():
+            mend = "Give each person one row, such as their mean or a difference of conditions."
+            people.warn_if_repeated("with so few people behind an effect, its band", mend)
+        return WithEffects(sampler, spread, arranged.seen, self.n_warmup, self.thin)
 
-    def _monitored(self) -> dict[str, np.ndarray]:
-        """The identified quantities, region by region."""
-        channel, draws = self.axes_["channel"], self.draws_
-        curves = {name: draws["coef"].sel(covariate=name) for name in self.covariate_names_}
-        curves = {f"coef {name}": values for name, values in curves.items()}
-        curves["intercept"] = draws["intercept"]
-        if self.basis_.shape[0] > self.basis_.shape[1]:
-            curves |= {name: draws[name] for name in ("variance", "noise_variance")}
-        else:  # splines that pass through every point cannot be told from noise
-            curves["total variance"] = draws["variance"] + draws["noise_variance"]
-        if not channel.present:
-            return {name: values.values for name, values in curves.items()}
-        return {
-            f"{name}, {channel.describe(j)}": values.values[:, :, j]
-            for name, values in curves.items()
-            for j in range(channel.size)
-        }
+    def _upgrade(self, version: int) -> str:
+        self.n_basis_ = self.basis_.shape[1]
+        return (
+            "its prior flattens peaks that regions share, such as the alpha peak, in means and "
+            "effects alike, and its bands are too narrow. Set n_basis=None before refitting, so "
+            "that the data choose the number of splines."
+        )

@@ -8,11 +8,14 @@ import pandas as pd
 
 from .._base import Estimator
 from .._data import Axes, Data, Layout, Rows, read_input, take_census
-from .._messages import list_some, warn
+from .._messages import CoarseBasisWarning, list_some, warn
 from .._numerics.region.statistics import RegionStatistics, region_statistics
+from .._numerics.spline_count import candidate_counts, judge_splines
+from .._numerics.splines import SplineBasis
 from ._covariates import match_covariates, read_table
 
 _LAYOUT = Layout(("channel", "curve"), (("curve",), ("channel", "curve")))
+LEAST_SPLINES = 12  # the paper's number, where the data do not call for more
 _ROUNDING = 1e-13  # a spread below this share of the mean is rounding error
 
 
@@ -37,6 +40,11 @@ class CurveReader(Estimator):
         """Read the training curves, and record their axes."""
         self.is_scalar_ = y.ndim == 1
         return self._read_training(_as_curves(y), _LAYOUT, min_subjects=2, name="y")
+
+    @property
+    def units(self) -> str | None:
+        """Those of the training curves, if they said."""
+        return self._data_units
 
     def read(self, y: Any) -> Data:
         """Read curves on the axes seen in ``fit``."""
@@ -93,6 +101,23 @@ def measure_regions(data: Data, centre: bool) -> tuple[np.ndarray, np.ndarray]:
         )
     spread[~varies] = spread[varies].mean() if varies.any() else np.abs(offset).max() or 1.0
     return offset, spread
+
+
+def choose_splines(
+    curves: np.ndarray, grid: np.ndarray, design: np.ndarray, given: int | None
+) -> SplineBasis:
+    """Enough splines to follow every coefficient curve, or as many as ``given``, with a warning."""
+    counts = candidate_counts(min(given or LEAST_SPLINES, len(grid)), len(grid))
+    verdict = judge_splines(curves, grid, counts, design)
+    count = counts[0] if given else verdict.chosen
+    if verdict.is_too_coarse(count):
+        more = verdict.chosen if verdict.chosen > count else f"as many as {len(grid)}"
+        warn(
+            f"{count} splines cannot follow the mean or the effects in y: peaks are flattened, and "
+            f"the bands miss them. Raise n_basis to {more}.",
+            CoarseBasisWarning,
+        )
+    return SplineBasis.over(grid, count)
 
 
 def reduce_curves(

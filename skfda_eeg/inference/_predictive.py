@@ -1,6 +1,6 @@
 """Checks of a Bayesian model against the curves that it describes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from math import prod
 from typing import Any
 
@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import stats
 from sklearn.base import is_regressor
 
-from .._checks import check_band, check_choice, check_count, check_number
+from .._checks import check_band, check_choice, check_count, check_number, require
 from .._data import Rows
 from .._data.results import interval_dataset
 from .._numerics.bands import band_limits
@@ -33,6 +33,7 @@ def predictive_band(
     *,
     n_draws: int = 1000,
     random_state: RandomState = None,
+    rows: Sequence[int] | None = None,
 ) -> xr.Dataset:
     """Compute bands for a repeat of each subject's curves, and how well they cover the data.
 
@@ -52,6 +53,8 @@ def predictive_band(
     n_draws : int, default=1000
         The most posterior draws to use.
     random_state : int, Generator or None
+    rows : sequence of int, optional
+        The positions of the subjects that get bands; by default all.
 
     Returns
     -------
@@ -73,7 +76,8 @@ def predictive_band(
     """
     check_band(level, kind, method)
     rng, parts = make_rng(random_state), []
-    for fits, along in _sample_in_turn(model, X, y, n_draws, rng):
+    along = _along_a_curve(model)
+    for fits in _sample_in_turn(model, "sample_fits", X, y, n_draws, rng, rows):
         observed, fitted = fits["observed"], fits["fitted"]
         noise = fitted.copy(data=rng.standard_normal(fitted.shape))
         noise *= fits["noise_variance"] ** 0.5
@@ -100,6 +104,7 @@ def residual_test(
     quantile: float = 0.5,
     n_draws: int = 200,
     random_state: RandomState = None,
+    of: str = "noise",
 ) -> pd.DataFrame:
     """Test whether the standardised residuals are standard normal, as the model has it.
 
@@ -123,6 +128,9 @@ def residual_test(
     n_draws : int, default=200
         The most posterior draws to use.
     random_state : int, Generator or None
+    of : {"noise", "subjects"}, default="noise"
+        The level of the model: the points about a subject's curves or, for the regional
+        regression, the subjects' spline coefficients about the regression.
 
     Returns
     -------
@@ -137,11 +145,11 @@ def residual_test(
        Biometrics 68, 156–164.
     """
     check_choice("by", by, ("channel", "subject"))
+    check_choice("of", of, ("noise", "subjects"))
     check_count("n_bins", n_bins, 2)
     check_number("quantile", quantile, 0, 1, closed="neither")
     edges, parts = stats.norm.ppf(np.arange(1, n_bins + 1) / n_bins), []
-    for fits, along in _sample_in_turn(model, X, y, n_draws, make_rng(random_state)):
-        residuals = (fits["observed"] - fits["fitted"]) / fits["noise_variance"] ** 0.5
+    for residuals, along in _residuals_in_turn(model, of, X, y, n_draws, make_rng(random_state)):
         below = xr.concat([(residuals <= edge).sum(along) for edge in edges], "bin")
         powers = xr.concat([(residuals**power).sum(along) for power in range(1, 5)], "power")
         parts.append(xr.Dataset({"below": below, "powers": powers.mean("draw")}))
@@ -172,18 +180,47 @@ def residual_test(
     return pd.DataFrame(columns, index=pd.Index(sums[row].values, name=row))
 
 
+def _along_a_curve(model: Any) -> list[str]:
+    axes = find_step(model, *BAYESIAN).model.axes_
+    return [axis.dim for axis in axes.present if axis.role != "channel"]
+
+
+def _residuals_in_turn(
+    model: Any, of: str, X: Any, y: Any, n_draws: int, rng: np.random.Generator
+) -> Iterator[tuple[xr.DataArray, list[str]]]:
+    """Yield standardised residuals of a few subjects at a time, and the dimensions to pool."""
+    if of == "noise":
+        along = _along_a_curve(model)
+        for fits in _sample_in_turn(model, "sample_fits", X, y, n_draws, rng):
+            yield (fits["observed"] - fits["fitted"]) / fits["noise_variance"] ** 0.5, along
+        return
+    is_regional = is_regressor(find_step(model, *BAYESIAN).model)
+    require(is_regional, "of", "'noise' for any model but BayesRegionRegressor", of)
+    for deviations in _sample_in_turn(model, "sample_deviations", X, y, n_draws, rng):
+        yield deviations, ["spline"]
+
+
 def _sample_in_turn(
-    model: Any, X: Any, y: Any, n_draws: int, rng: np.random.Generator
-) -> Iterator[tuple[xr.Dataset, list[str]]]:
-    """Yield ``sample_fits`` of a few subjects at a time, and the dimensions along one curve."""
+    model: Any,
+    method: str,
+    X: Any,
+    y: Any,
+    n_draws: int,
+    rng: np.random.Generator,
+    chosen: Sequence[int] | None = None,
+) -> Iterator[Any]:
+    """Yield the draws that this method of the model gives, for a few subjects at a time."""
     check_count("n_draws", n_draws, 2)
     step = find_step(model, *BAYESIAN)
     model, X = step.model, step.receives(in_one_order(step, X, y))
-    along = [axis.dim for axis in model.axes_.present if axis.role != "channel"]
     curves = y if is_regressor(model) else X
     count, size = Rows.of(curves).size, _VALUES_AT_ONCE // (n_draws * prod(model.axes_.shape)) or 1
+    positions = np.arange(count) if chosen is None else np.asarray(chosen)
+    is_valid = positions.ndim == 1 and positions.size > 0 and positions.dtype.kind in "iu"
+    is_valid = is_valid and -count <= positions.min() <= positions.max() < count
+    require(is_valid, "rows", f"a list of positions below {count}", chosen)
     is_labelled = isinstance(curves, xr.DataArray) and curves.dims[0] in curves.coords
-    for start in range(0, count, size):
-        rows = np.arange(start, min(start + size, count))
-        fits = model.sample_fits(*some_rows(X, y, rows), n_draws=n_draws, random_state=rng)
-        yield fits if is_labelled else fits.assign_coords(subject=rows), along
+    for start in range(0, len(positions), size):
+        rows = positions[start : start + size]
+        draws = getattr(model, method)(*some_rows(X, y, rows), n_draws=n_draws, random_state=rng)
+        yield draws if is_labelled else draws.assign_coords(subject=rows)

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from .._checks import check_choice
-from .._data import resolve_regions, take_rows
+from .._checks import check_choice, require
+from .._data import pick_channels
 from .._numerics.resampling import RandomState, make_rng
 from .._steps import find_step
 from ..inference import predictive_band
@@ -26,6 +26,7 @@ __all__ = [
 ]
 
 _LEVELS = (0.2, 0.6, 0.9)
+_MOST_POINTS = 50  # of one region in a correlation matrix
 
 
 @names_as_typed
@@ -38,6 +39,9 @@ def plot_region_means(
     levels: Sequence[float] = _LEVELS,
     label: str = "Log power",
     ax: Any = None,
+    at: Sequence[Any] | None = None,
+    channels: Sequence[Any] | None = None,
+    level: float | Sequence[float] | None = None,
 ) -> "Figure":
     """Draw the groups' mean curves with simultaneous bands, a panel for each region.
 
@@ -56,12 +60,15 @@ def plot_region_means(
     label : str, default="Log power"
         The name and unit of the curves' values.
     ax : Axes or array of Axes, optional
+    at, channels, level : optional
+        Other names for ``values``, ``regions`` and ``levels``.
 
     Returns
     -------
     Figure
     """
     model = find_step(model, "BayesRegionRegressor").model
+    values = _either("values", values, "at", at)
     by = by or next(iter(model.categories_), None)
     values = model.categories_.get(by) if values is None else values
     if by is None or values is None:
@@ -69,9 +76,10 @@ def plot_region_means(
             f"Name a categorical covariate, or a numeric one among {model.covariate_names_} with "
             "its values, as in by='age', values=[4, 8]."
         )
-    bands = model.mean_function({by: list(values)}, list(levels))
-    curves = {f"{by} {value}": bands.isel({by: at}) for at, value in enumerate(values)}
-    return _by_region(model, curves, regions, label, ax, zero=False)
+    bands = model.mean_function({by: list(values)}, _levels(levels, level))
+    curves = {f"{by} {value}": bands.isel({by: k}) for k, value in enumerate(values)}
+    positions = _positions(model, regions, channels)
+    return _by_region(model, curves, positions, label, ax, zero=False)
 
 
 @names_as_typed
@@ -83,6 +91,8 @@ def plot_region_coefficients(
     levels: Sequence[float] = _LEVELS,
     label: str = "Change in log power",
     ax: Any = None,
+    channels: Sequence[Any] | None = None,
+    level: float | Sequence[float] | None = None,
 ) -> "Figure":
     """Draw one coefficient's curve with simultaneous bands, a panel for each region.
 
@@ -92,7 +102,7 @@ def plot_region_coefficients(
         Fitted.
     covariate : str, optional
         One of ``model.covariate_names_``; by default the first.
-    regions, levels, label, ax
+    regions, levels, label, ax, channels, level
         As in :func:`plot_region_means`.
 
     Returns
@@ -102,8 +112,9 @@ def plot_region_coefficients(
     model = find_step(model, "BayesRegionRegressor").model
     covariate = covariate or model.covariate_names_[0]
     check_choice("covariate", covariate, model.covariate_names_)
-    band = model.coef_function(list(levels)).sel(covariate=covariate)
-    return _by_region(model, {f"Coefficient of {covariate}": band}, regions, label, ax, zero=True)
+    band = model.coef_function(_levels(levels, level)).sel(covariate=covariate)
+    positions = _positions(model, regions, channels)
+    return _by_region(model, {f"Coefficient of {covariate}": band}, positions, label, ax, zero=True)
 
 
 @names_as_typed
@@ -116,6 +127,8 @@ def plot_region_contrast(
     levels: Sequence[float] = _LEVELS,
     label: str = "Difference in log power",
     ax: Any = None,
+    channels: Sequence[Any] | None = None,
+    level: float | Sequence[float] | None = None,
 ) -> "Figure":
     """Draw the difference of two mean curves with simultaneous bands, a panel for each region.
 
@@ -125,7 +138,7 @@ def plot_region_contrast(
         Fitted.
     first, second : mapping
         Values of covariates, as in ``{"group": "ASD"}`` and ``{"group": "TD"}``.
-    regions, levels, label, ax
+    regions, levels, label, ax, channels, level
         As in :func:`plot_region_means`.
 
     Returns
@@ -133,9 +146,10 @@ def plot_region_contrast(
     Figure
     """
     model = find_step(model, "BayesRegionRegressor").model
-    band = model.contrast(first, second, list(levels))
+    band = model.contrast(first, second, _levels(levels, level))
     name = " less ".join(", ".join(f"{k} {v}" for k, v in side.items()) for side in (first, second))
-    return _by_region(model, {name: band}, regions, label, ax, zero=True)
+    positions = _positions(model, regions, channels)
+    return _by_region(model, {name: band}, positions, label, ax, zero=True)
 
 
 @names_as_typed
@@ -170,22 +184,21 @@ def plot_region_fits(
     -------
     Figure
     """
-    step = find_step(model, "BayesRegionRegressor")
-    model, X = step.model, step.receives(X)
-    rng, observed = make_rng(random_state), model.sample_fits(X, y, n_draws=1)["observed"]
-    channel, curve = model.axes_["channel"], model.axes_["curve"]
+    step, rng = find_step(model, "BayesRegionRegressor"), make_rng(random_state)
+    observed = step.model.sample_fits(step.receives(X), y, n_draws=1)["observed"]
+    channel, curve = step.model.axes_["channel"], step.model.axes_["curve"]
     if curves is None:
         seen = np.argwhere(observed.count(curve.dim).values.reshape(len(observed), -1))
         chosen = rng.permutation(seen)[:4]
     else:
-        chosen = np.array([(row, _positions(model, [region])[0]) for row, region in curves])
-    covariates, responses = [take_rows(part, chosen[:, 0]) for part in (X, y)]
+        chosen = np.array([(row, _positions(step.model, [region])[0]) for row, region in curves])
+    rows, places = np.unique(chosen[:, 0], return_inverse=True)
     bands = {
-        kind: predictive_band(model, covariates, responses, level, kind, random_state=rng)
+        kind: predictive_band(model, X, y, level, kind, random_state=rng, rows=rows.tolist())
         for kind in ("pointwise", "simultaneous")
     }
     figure, axes = panels(ax, len(chosen), min(len(chosen), 2), size=(4.2, 2.9))
-    for at, ((row, j), panel) in enumerate(zip(chosen, axes, strict=True)):
+    for at, (row, j), panel in zip(places, chosen, axes, strict=True):
         where = {"subject": at} | ({channel.dim: j} if channel.present else {})
         band = bands["pointwise"].isel(where)
         panel.plot(curve.grid, band["observed"], ".", color="0.55", markersize=3, label="Data")
@@ -220,12 +233,12 @@ def plot_region_correlation(model: Any, *, ax: Any = None) -> "Figure":
     """
     model = find_step(model, "BayesRegionRegressor").model
     channel, curve = model.axes_["channel"], model.axes_["curve"]
-    basis = model.basis_[:: -(-curve.size // 50)]
-    matrix = np.einsum("ta,jakb,ub->jtku", basis, model.spline_covariance_, basis, optimize=True)
-    matrix = matrix.reshape(channel.size * len(basis), -1)
-    spread, places = np.sqrt(matrix.diagonal()), (np.arange(len(matrix)) + 0.5) / len(basis)
+    correlation = model.covariance(step=-(-curve.size // _MOST_POINTS), normalise=True)
+    n_points = correlation.sizes[curve.dim]
+    matrix = correlation.values.reshape(channel.size * n_points, -1)
+    places = (np.arange(len(matrix)) + 0.5) / n_points
     figure, (panel,) = panels(ax, size=(6, 5))
-    draw_image(panel, places, places, matrix / np.outer(spread, spread), "Correlation")
+    draw_image(panel, places, places, matrix, "Correlation")
     centres, names = np.arange(channel.size) + 0.5, [str(name) for name in channel.ticks]
     panel.set_xticks(centres, names, rotation=90 if sum(map(len, names)) > 30 else 0)
     panel.set_yticks(centres, names)
@@ -237,23 +250,30 @@ def plot_region_correlation(model: Any, *, ax: Any = None) -> "Figure":
     return figure
 
 
-def _positions(model: Any, regions: Sequence[Any] | None) -> np.ndarray:
-    channel = model.axes_["channel"]
-    if regions is None:
-        return np.arange(channel.size)
-    return resolve_regions({"regions": regions}, channel)["regions"]
+def _either(name: str, value: Any, other_name: str, other: Any) -> Any:
+    """The value of an argument that has two names."""
+    require(value is None or other is None, other_name, f"left out when {name} is given", other)
+    return other if value is None else value
+
+
+def _levels(levels: Any, level: Any) -> list[float]:
+    given = _either("levels", None if levels is _LEVELS else levels, "level", level)
+    return np.ravel(_LEVELS if given is None else given).tolist()
+
+
+def _positions(model: Any, regions: Any, channels: Any = None) -> np.ndarray:
+    return pick_channels(_either("regions", regions, "channels", channels), model.axes_["channel"])
 
 
 def _by_region(
     model: Any,
     curves: Mapping[str, xr.Dataset],
-    regions: Sequence[Any] | None,
+    positions: np.ndarray,
     label: str,
     ax: Any,
     zero: bool,
 ) -> "Figure":
     channel, curve = model.axes_["channel"], model.axes_["curve"]
-    positions = _positions(model, regions)
     n_columns = {4: 2, 5: 3, 6: 3, 9: 3}.get(len(positions))
     figure, axes = panels(ax, len(positions), n_columns, size=(3.3, 2.8), sharey=True)
     for j, panel in zip(positions, axes, strict=True):

@@ -43,13 +43,14 @@ def dense_moments(model, index, X):
     """One draw's means, subject covariance and noise on the whole grid, from Kronecker products."""
     raw, draw = model._posterior, model.draws_.stack(all=("chain", "draw")).isel(all=index)
     loadings = raw.loadings[index].swapaxes(1, 2).reshape(raw.coef[0, :, 0].size, -1)
-    covariance = np.kron(raw.region_covariance[index], raw.spline_covariance[index])
+    covariance = np.kron(raw.region_covariance[index], raw[[index]].spline_covariance[0])
     covariance += loadings @ loadings.T + np.diag(raw.residual_variance[index].ravel())
     basis = np.kron(np.diag(model._scale), model.basis_)
-    columns = np.column_stack([X["group"] == "B", X["group"] == "C", X["age"]])
-    means = draw["intercept"].values + np.tensordot(columns, draw["coef"].values, axes=1)
+    design = model._design.standardise(model._design.encode(X))
+    means = np.einsum("il,jls->ijs", design, raw.coef[index]).reshape(len(X), -1) @ basis.T
+    means += np.repeat(model._offset, len(model.basis_))
     noise = np.diag(np.repeat(draw["noise_variance"].values, len(model.basis_)))
-    return means.reshape(len(X), -1), basis @ covariance @ basis.T, noise
+    return means, basis @ covariance @ basis.T, noise
 
 
 def test_densities_fits_and_covariance_equal_the_dense_model(model, data):

@@ -45,3 +45,22 @@ def test_correlation_is_that_of_the_covariance(fitted):
     spread = np.sqrt(covariance.diagonal())
     mesh = plotting.plot_region_correlation(fitted[0]).axes[0].collections[0]
     assert_allclose(mesh.get_array(), covariance / np.outer(spread, spread))
+
+
+def test_common_names_of_arguments(fitted):
+    (panel,) = plotting.plot_region_means(fitted[0], at=["B"], channels=["R2"], level=0.9).axes
+    assert panel.get_title() == "R2" and len(panel.collections) == 1
+    with pytest.raises(ValueError, match="left out when regions is given"):
+        plotting.plot_region_coefficients(fitted[0], regions=["R1"], channels=["R2"])
+
+
+def test_fits_match_covariates_by_label(fitted):
+    model, X, y = fitted
+    names = [f"P{row}" for row in range(len(X))]
+    X, y = X.set_axis(names), y.assign_coords(subject=names, group=("subject", X["group"]))
+    first, *others = (
+        plotting.plot_region_fits(model, table, y, [(7, "R2")], random_state=0).axes[0].lines[1]
+        for table in (X, X[::-1], ["group"])
+    )
+    for line in others:
+        assert_array_equal(line.get_ydata(), first.get_ydata())

@@ -44,6 +44,38 @@ PAPER = {
 }
 
 
+class ShortChain(BayesRegionRegressor):
+    """One short chain without diagnostics, each of whose sweeps gives several draws of the effects.
+
+    Most of an effect's error is the resampling of people, which is independent from draw to draw
+    and far cheaper than a sweep.
+    """
+
+    n_sweeps = 1
+
+    @classmethod
+    def of(cls, prior, seed, n_warmup, n_sweeps, **options):
+        model = cls(prior, n_chains=1, n_warmup=n_warmup, n_draws=200, random_state=seed, **options)
+        model.n_sweeps = n_sweeps
+        return model
+
+    def _sample(self, sampler, derived_size=0):
+        rng, inner, records = np.random.default_rng(self.random_state), sampler.sampler, []
+        state = inner.start(rng)
+        inner.advance(state, rng, self.n_warmup)
+        for draw in range(self.n_draws):
+            inner.advance(state, rng, draw % (self.n_draws // self.n_sweeps) == 0)
+            record = inner.record(state) | {"effects": sampler.draw_effects(state, rng)}
+            records.append({name: values.copy() for name, values in record.items()})
+        return {name: np.array([[record[name] for record in records]]) for name in records[0]}
+
+    def _monitored(self):
+        return {}
+
+    def _diagnose(self, monitored, advice=""):
+        pass
+
+
 def fit(prior, X, y, seed, n_draws, n_warmup=200, **options):
     """One short chain, which is enough for posterior means."""
     chain = {"n_draws": n_draws, "n_warmup": n_warmup, "thin": 1, "n_chains": 1}

@@ -1,8 +1,8 @@
-"""Many small linear systems side by side, one for each subject, callable from Numba.
+"""Many small banded systems side by side, one for each subject.
 
 The subject is the last axis of every array, so the innermost loops run over subjects and
-vectorise. A symmetric matrix is stored as a *band*, ``band[d, s] = A[s + d, s]``, or *packed*,
-with a row for each pair ``(s, t ≥ s)`` in order.
+vectorise. A symmetric matrix is stored as its bands, ``band[d, s] = A[s + d, s]``. The public
+functions take a stack of such sets: bands (set, lag, size, n) and values (set, size, n).
 """
 
 import math
@@ -11,178 +11,102 @@ import numpy as np
 from numpy.random import Generator
 
 from ..jit import jit
-from .gibbs import REORDER
 
 
-@jit(fastmath=REORDER)
-def add_scaled(total: np.ndarray, scale: float, values: np.ndarray) -> None:
-    """Add ``scale * values`` to ``total``; both are contiguous."""
-    flat_total, flat = total.reshape(total.size), values.reshape(values.size)
-    for i in range(flat.size):
-        flat_total[i] += scale * flat[i]
+def draw_banded_posteriors(
+    rng: Generator,
+    gram: np.ndarray,
+    cross: np.ndarray,
+    noise: np.ndarray,
+    prior: np.ndarray,
+    means: np.ndarray,
+) -> np.ndarray:
+    """Draw ``x`` in ``y = B(means + x) + ε``, given the bands of ``B'B`` and ``cross = B'y``.
+
+    Each set has a ``noise`` precision, and a ``prior`` precision of ``x`` as bands (size, lag).
+    """
+    drawn = cross.copy()
+    subtract_band_products(drawn, gram, means)
+    _draw(rng, gram, noise, np.ascontiguousarray(prior), np.empty(gram.shape[1:]), drawn)
+    return drawn
 
 
-@jit(fastmath=REORDER)
-def factor_bands(band: np.ndarray) -> None:
-    """Overwrite bands (lag, size, n) with their Cholesky factors, the diagonal inverted."""
+@jit()
+def subtract_band_products(totals: np.ndarray, bands: np.ndarray, values: np.ndarray) -> None:
+    """Subtract ``A @ values`` from ``totals``."""
+    count, width, size, n = bands.shape
+    for j in range(count):
+        for s in range(size):
+            for t in range(max(s - width + 1, 0), min(s + width, size)):
+                lag, column, other = np.uintp(abs(s - t)), np.uintp(min(s, t)), np.uintp(t)
+                for i in range(n):
+                    totals[j, s, i] -= bands[j, lag, column, i] * values[j, other, i]
+
+
+@jit()
+def add_band_noise(
+    rng: Generator, totals: np.ndarray, roots: np.ndarray, scales: np.ndarray
+) -> None:
+    """Add each set's scale times ``L z``, for lower bands ``L`` and standard normal ``z``."""
+    count, width, size, n = roots.shape
+    for j in range(count):
+        for s in range(size):
+            for i in range(n):
+                if roots[j, 0, s, i] > 0.0:
+                    value = scales[j] * rng.standard_normal()
+                    for d in range(min(width, size - s)):
+                        totals[j, np.uintp(s + d), i] += roots[j, d, s, i] * value
+
+
+@jit()
+def _draw(
+    rng: Generator,
+    gram: np.ndarray,
+    noise: np.ndarray,
+    prior: np.ndarray,
+    band: np.ndarray,
+    values: np.ndarray,
+) -> None:
+    """Turn ``B'(y − B means)`` into the draws. ``band`` is room for one set's factors."""
+    count, width, size, n = gram.shape
+    for j in range(count):
+        for d in range(width):
+            for s in range(size):
+                entry = prior[j, s, d] if d < prior.shape[2] else 0.0
+                for i in range(n):
+                    band[d, s, i] = noise[j] * gram[j, d, s, i] + entry
+        _factor_and_divide(band, values[j])
+        for s in range(size - 1, -1, -1):
+            row = np.uintp(s)
+            for i in range(n):
+                values[j, row, i] = noise[j] * values[j, row, i] + rng.standard_normal()
+            for d in range(1, min(width, size - s)):
+                lag, later = np.uintp(d), np.uintp(s + d)
+                for i in range(n):
+                    values[j, row, i] -= band[lag, row, i] * values[j, later, i]
+            for i in range(n):
+                values[j, row, i] *= band[0, row, i]
+
+
+@jit()
+def _factor_and_divide(band: np.ndarray, values: np.ndarray) -> None:
+    """Turn bands into their factors ``L``, the diagonal inverted, and values into ``L⁻¹values``."""
     width, size, n = band.shape
     for s in range(size):
         failed = False
         for i in range(n):
             failed |= not band[0, s, i] > 0.0
             band[0, s, i] = 1.0 / math.sqrt(band[0, s, i])
+            values[s, i] *= band[0, s, i]
         if failed:
             raise FloatingPointError("A conditional precision is not positive definite.")
-        reach = min(width, size - s)
-        for d in range(1, reach):
-            for i in range(n):
-                band[d, s, i] *= band[0, s, i]
-        for d in range(1, reach):
-            for e in range(d, reach):
-                lag, column = np.uintp(e - d), np.uintp(s + d)
-                for i in range(n):
-                    band[lag, column, i] -= band[d, s, i] * band[e, s, i]
-
-
-@jit(fastmath=REORDER)
-def solve_lower(factor: np.ndarray, values: np.ndarray) -> None:
-    """Overwrite ``values`` (size, n) with ``L⁻¹ values``."""
-    width, size, n = factor.shape
-    for s in range(size):
-        for i in range(n):
-            values[s, i] *= factor[0, s, i]
         for d in range(1, min(width, size - s)):
-            row = np.uintp(s + d)
+            lag, later = np.uintp(d), np.uintp(s + d)
             for i in range(n):
-                values[row, i] -= factor[d, s, i] * values[s, i]
-
-
-@jit(fastmath=REORDER)
-def solve_upper(factor: np.ndarray, values: np.ndarray) -> None:
-    """Overwrite ``values`` (size, n) with ``L⁻ᵀ values``."""
-    width, size, n = factor.shape
-    for s in range(size - 1, -1, -1):
-        for d in range(1, min(width, size - s)):
-            row = np.uintp(s + d)
+                band[lag, s, i] *= band[0, s, i]
             for i in range(n):
-                values[s, i] -= factor[d, s, i] * values[row, i]
-        for i in range(n):
-            values[s, i] *= factor[0, s, i]
-
-
-@jit()
-def draw_lanes(rng: Generator, factor: np.ndarray, linear: np.ndarray) -> None:
-    """Overwrite ``linear`` (size, n) with draws from ``N(P⁻¹ linear, P⁻¹)``, given P's factors."""
-    solve_lower(factor, linear)
-    for s in range(linear.shape[0]):
-        for i in range(linear.shape[1]):
-            linear[s, i] += rng.standard_normal()
-    solve_upper(factor, linear)
-
-
-@jit(inline="always")
-def pair_index(s: int, t: int, size: int) -> np.uintp:
-    """The row of the entry ``(s, t)`` in a packed matrix."""
-    low = min(s, t)
-    return np.uintp(low * (2 * size - low - 1) // 2 + max(s, t))
-
-
-@jit(fastmath=REORDER)
-def invert_bands(factor: np.ndarray, packed: np.ndarray) -> None:
-    """Write the packed inverses of factored bands, by Takahashi's recursion."""
-    width, size, n = factor.shape
-    for s in range(size - 1, -1, -1):
-        for t in range(size - 1, s - 1, -1):
-            row, unit = pair_index(s, t, size), 1.0 * (s == t)
-            for i in range(n):
-                packed[row, i] = unit * factor[0, s, i] * factor[0, s, i]
-            for d in range(1, min(width, size - s)):
-                known = pair_index(s + d, t, size)
+                values[later, i] -= band[lag, s, i] * values[s, i]
+            for e in range(1, d + 1):
+                first, gap, column = np.uintp(e), np.uintp(d - e), np.uintp(s + e)
                 for i in range(n):
-                    packed[row, i] -= factor[0, s, i] * factor[d, s, i] * packed[known, i]
-
-
-@jit(fastmath=REORDER)
-def add_band_product(total: np.ndarray, scale: float, band: np.ndarray, values: np.ndarray) -> None:
-    """Add ``scale * A @ values`` to ``total`` (size, n), for bands ``A``."""
-    width, size, n = band.shape
-    out, flat = total.reshape(size * n), values.reshape(size * n)
-    entries = band.reshape(width, size * n)
-    for d in range(min(width, size)):
-        shift, count = np.uintp(d * n), np.uintp((size - d) * n)
-        for i in range(count):
-            out[i] += scale * entries[d, i] * flat[i + shift]
-        if d > 0:
-            for i in range(count):
-                out[i + shift] += scale * entries[d, i] * flat[i]
-
-
-@jit(fastmath=REORDER)
-def add_packed_product(
-    total: np.ndarray, scale: float, packed: np.ndarray, values: np.ndarray
-) -> None:
-    """Add ``scale * A @ values`` to ``total`` (size, n), for packed ``A``."""
-    size, n = values.shape
-    for s in range(size):
-        # Four columns a pass, since the loops are too short to hide their own overhead.
-        for t in range(0, size - 3, 4):
-            a, b = pair_index(s, t, size), pair_index(s, t + 1, size)
-            c, d = pair_index(s, t + 2, size), pair_index(s, t + 3, size)
-            for i in range(n):
-                total[s, i] += scale * (
-                    packed[a, i] * values[t, i]
-                    + packed[b, i] * values[t + 1, i]
-                    + packed[c, i] * values[t + 2, i]
-                    + packed[d, i] * values[t + 3, i]
-                )
-        for t in range(size - size % 4, size):
-            a = pair_index(s, t, size)
-            for i in range(n):
-                total[s, i] += scale * packed[a, i] * values[t, i]
-
-
-@jit(fastmath=REORDER)
-def outer_products(values: np.ndarray) -> np.ndarray:
-    """Return the packed ``v v'`` of each column of ``values`` (size, n)."""
-    size, n = values.shape
-    packed = np.empty((size * (size + 1) // 2, n))
-    for s in range(size):
-        for t in range(s, size):
-            row = pair_index(s, t, size)
-            for i in range(n):
-                packed[row, i] = values[s, i] * values[t, i]
-    return packed
-
-
-@jit(fastmath=REORDER)
-def congruence(columns: np.ndarray) -> np.ndarray:
-    """Return the matrix that takes packed ``A`` to packed ``M A M'``, for ``M`` (k, size)."""
-    k, size = columns.shape
-    first, second = np.empty((2, k, size * (size + 1) // 2))
-    for a in range(k):
-        for s in range(size):
-            for t in range(s, size):
-                # The sum below meets a diagonal entry twice.
-                first[a, pair_index(s, t, size)] = columns[a, s] * (0.5 if s == t else 1.0)
-                second[a, pair_index(s, t, size)] = columns[a, t]
-    result = np.empty((k * (k + 1) // 2, first.shape[1]))
-    for a in range(k):
-        for b in range(a, k):
-            row = pair_index(a, b, k)
-            for e in range(first.shape[1]):
-                result[row, e] = first[a, e] * second[b, e] + first[b, e] * second[a, e]
-    return result
-
-
-@jit()
-def draw_scores(rng: Generator, packed: np.ndarray, linear: np.ndarray) -> None:
-    """Like :func:`draw_lanes`, for precisions that are the identity plus a packed matrix."""
-    size, n = linear.shape
-    band = np.empty((size, size, n))
-    for s in range(size):
-        for d in range(size - s):
-            row, unit = pair_index(s, s + d, size), 1.0 * (d == 0)
-            for i in range(n):
-                band[d, s, i] = packed[row, i] + unit
-    factor_bands(band)
-    draw_lanes(rng, band, linear)
+                    band[gap, column, i] -= band[first, s, i] * band[lag, s, i]

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg.lapack import dpotri
 
 from ..jit import jit
-from ..mcmc.gibbs import REORDER
+from .arrange import Arranged
 from .statistics import RegionStatistics, naive_penalty
 
 
@@ -22,15 +22,19 @@ class RegionDraws:
     noise_variance: np.ndarray  # (draw, region)
     loadings: np.ndarray  # (draw, region, factor, spline): Ξ
     region_covariance: np.ndarray  # (draw, region, region): S
-    spline_covariance: np.ndarray  # (draw, spline, spline): C
+    spline_covariance: np.ndarray  # (draw, spline, spline): C; one row if it is the same in all
     residual_variance: np.ndarray  # (draw, region, spline): D
+    effects: np.ndarray | None = None  # like coef, with the error that the people's spread gives
 
     @classmethod
-    def of(cls, records: dict[str, np.ndarray], regions: np.ndarray) -> Self:
-        """Join the chains of any of the samplers, whose ``j``-th region is ``regions[j]``."""
+    def of(cls, records: dict[str, np.ndarray], arranged: Arranged, columns: np.ndarray) -> Self:
+        """Join the chains of any of the samplers, in the input's order of regions.
+
+        ``columns`` takes coefficients of the design that was ``arranged`` to those of the input's.
+        """
         raw = {name: values.reshape(-1, *values.shape[2:]) for name, values in records.items()}
-        count, n_regions, _, size = raw["coef"].shape
-        between, along = np.zeros((count, n_regions, n_regions)), np.zeros((count, size, size))
+        count, _, n_regions, size = raw["coef"].shape
+        between, along = np.zeros((count, n_regions, n_regions)), np.zeros((1, size, size))
         residual = np.zeros((count, n_regions, size))
         if "region_precision" in raw:
             between = np.linalg.inv(raw["region_precision"])
@@ -42,32 +46,42 @@ class RegionDraws:
                 raw[name] @ raw[name].swapaxes(1, 2)
                 for name in ("region_loadings", "spline_loadings")
             )
-        back = np.argsort(regions)
+        back, columns = np.argsort(arranged.regions), columns @ arranged.columns
         return cls(
-            raw["coef"][:, back],
+            columns @ raw["coef"].swapaxes(1, 2)[:, back],
             1 / raw["noise_precision"][:, back],
-            raw.get("loadings", np.empty((count, n_regions, 0, size)))[:, back],
+            raw.get("loadings", np.empty((count, 0, n_regions, size))).swapaxes(1, 2)[:, back],
             between[:, back][:, :, back],
             along,
             residual[:, back],
+            columns @ raw["effects"].swapaxes(1, 2)[:, back] if "effects" in raw else None,
         )
 
     def __len__(self) -> int:
         return len(self.coef)
 
+    def __getitem__(self, rows: np.ndarray | slice) -> Self:
+        parts = vars(self).values()
+        return type(self)(*(v if v is None or len(v) == 1 else v[rows] for v in parts))
+
+    @property
+    def reported(self) -> np.ndarray:
+        """The draws of the coefficient curves behind estimates and bands."""
+        return self.coef if self.effects is None else self.effects
+
     def spaced(self, most: int) -> Self:
         """At most so many draws, evenly spaced."""
-        rows = np.linspace(0, len(self) - 1, min(len(self), most)).astype(int)
-        return type(self)(*(values[rows] for values in vars(self).values()))
+        return self[np.linspace(0, len(self) - 1, min(len(self), most)).astype(int)]
 
-    def covariance(self, rows: slice = slice(None)) -> np.ndarray:
-        """The covariance of ``vec z``, region-major, averaged over some draws."""
-        residual = self.residual_variance[rows]
-        count, size = len(residual), residual[0].size
-        loadings = self.loadings[rows].swapaxes(1, 2).reshape(-1, size)
-        separable = np.tensordot(self.region_covariance[rows], self.spline_covariance[rows], (0, 0))
+    def covariance(self) -> np.ndarray:
+        """The covariance of ``vec z``, region-major, averaged over the draws."""
+        size, between = self.residual_variance[0].size, self.region_covariance
+        if len(self.spline_covariance) == 1:
+            between = between.sum(axis=0, keepdims=True)
+        loadings = self.loadings.swapaxes(1, 2).reshape(-1, size)
+        separable = np.tensordot(between, self.spline_covariance, (0, 0))
         total = loadings.T @ loadings + separable.swapaxes(1, 2).reshape(size, size)
-        return total / count + np.diag(residual.mean(axis=0).ravel())
+        return total / len(self) + np.diag(self.residual_variance.mean(axis=0).ravel())
 
     def variances(self, splines: np.ndarray) -> np.ndarray:
         """The variance between subjects at each point: (draw, region, point)."""
@@ -88,7 +102,7 @@ def condition_subjects(
     The density has the coefficients integrated out. They are their conditional mean where the
     standard normal numbers ``z``, of the same shape, are zero, and otherwise a conditional draw.
     """
-    root = np.linalg.cholesky(draws.covariance(slice(index, index + 1)))
+    root = np.linalg.cholesky(draws[index : index + 1].covariance())
     noise = 1 / draws.noise_variance[index]
     means = np.ascontiguousarray((design @ draws.coef[index]).swapaxes(0, 1))
     pulls = statistics.cross - _band_product(statistics.gram, means)
@@ -97,6 +111,16 @@ def condition_subjects(
     gains = _solve(_inverse(root), statistics.gram, noise, values, z.reshape(values.shape))
     densities = statistics.counts @ np.log(noise / (2 * np.pi)) - squares @ noise + gains
     return 0.5 * densities - np.log(root.diagonal()).sum(), means + values.reshape(means.shape)
+
+
+def whitened_deviations(
+    draws: RegionDraws, index: int, design: np.ndarray, coefficients: np.ndarray
+) -> np.ndarray:
+    """``Σ^(−½) z`` under one draw. Of all whitenings, this one stays closest to ``z``."""
+    values, vectors = np.linalg.eigh(draws[index : index + 1].covariance())
+    deviations = coefficients - (design @ draws.coef[index]).swapaxes(0, 1)
+    white = deviations.reshape(len(design), -1) @ (vectors / np.sqrt(values)) @ vectors.T
+    return white.reshape(deviations.shape)
 
 
 def _inverse(root: np.ndarray) -> np.ndarray:
@@ -112,7 +136,7 @@ def _band_product(bands: np.ndarray, values: np.ndarray) -> np.ndarray:
     return product
 
 
-@jit(fastmath=REORDER)
+@jit()
 def _solve(
     prior: np.ndarray, gram: np.ndarray, noise: np.ndarray, values: np.ndarray, z: np.ndarray
 ) -> np.ndarray:

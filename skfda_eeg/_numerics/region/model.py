@@ -1,18 +1,22 @@
 """The regional regression of Li et al. (2020): what its three samplers share.
 
-Subject ``i`` has spline coefficients ``θ_ij = Σ_l w_il ψ_lj + z_ij`` in region ``j``, and data
-``y_ij = B_ij θ_ij + ε_ij``. The ``ψ`` are called ``coef``. The priors differ in the law of ``z``.
-Missing points are left out of the likelihood, not imputed.
+Row ``i`` has spline coefficients ``θ_ij = Σ_l w_il ψ_lj + z_ij`` in region ``j``, and data
+``y_ij = B_ij θ_ij + ε_ij``. The ``θ`` are called ``curves`` and the ``ψ`` ``coef``. The priors
+differ in the law of ``z``.
+
+A sweep draws ``θ`` from the observed points alone. For the other parameters it fills the gaps from
+the model, so that all rows have one ``B'B`` and share their linear algebra.
 """
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
-from ..jit import jit
-from ..mcmc.gibbs import REORDER, draw_gamma
-from ..mcmc.lanes import add_band_product, add_scaled
+from ..mcmc.lanes import add_band_noise, subtract_band_products
+from .gaussian import BandedRoots, bands_of
 
 
 class RegionPrior(NamedTuple):
@@ -29,106 +33,134 @@ class RegionPrior(NamedTuple):
     local_degrees: float = 5.0
     first_shape: float = 2.0
     later_shape: float = 3.0
+    # The prior variance of the scores' own regression on the design. The paper has none.
+    score_mean_variance: float = 1.0
 
 
-class RegionData(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class RegionData:
     """Sufficient statistics in the layout that the sweeps read, and the fixed part of the prior.
 
-    ``modes @ ψ`` has independent entries a priori. The first two span straight lines and have the
-    precision ``line_precision``; the others have ``roughness`` times the curve's ``smoothness``.
-    ``modes' modes`` is the naive prior's penalty.
+    ``modes @ ψ`` has independent entries a priori, whose precision is the curve's ``smoothness``
+    times the sum of ``roughness`` and ``line_precision``. The first two modes span straight lines,
+    and have no roughness. ``modes' modes`` is the naive prior's penalty.
     """
 
-    design: np.ndarray  # (covariate, subject)
-    gram: np.ndarray  # (region, lag, spline, subject): the bands of B'B
-    cross: np.ndarray  # (region, spline, subject): B'y
+    design: np.ndarray  # (column, row): W, with WW' = nI
+    gram: np.ndarray  # (region, lag, spline, row): the bands of B'B
+    cross: np.ndarray  # (region, spline, row): B'y
     squares: np.ndarray  # (region,): y'y
     counts: np.ndarray  # (region,)
+    full_gram: np.ndarray  # (spline, spline): G, the B'B of a curve whose gaps are filled
+    gap_roots: np.ndarray | None  # like gram: Cholesky factors of G − B'B; None without gaps
     modes: np.ndarray  # (mode, spline)
     roughness: np.ndarray  # (mode,)
     line_precision: np.ndarray  # (region,)
+    signal_to_noise: np.ndarray  # (mode,): roughly, for one row's curves under the naive prior
+
+    @cached_property
+    def bands(self) -> tuple[np.ndarray, ...]:
+        """``G``, the roughness matrix and the naive penalty, each as (spline, lag)."""
+        rough, plain = (self.modes.T * self.roughness) @ self.modes, self.modes.T @ self.modes
+        return tuple(bands_of(each, self.gram.shape[1]) for each in (self.full_gram, rough, plain))
+
+    @cached_property
+    def mode_precisions(self) -> np.ndarray:
+        """The prior precisions (region, mode) at unit smoothness."""
+        return self.roughness + self.line_precision[:, None]
+
+    @cached_property
+    def normal_bands(self) -> np.ndarray:
+        """``Σ_i B'B ⊗ w w'`` over the observed points, as bands (region, spline, column, lag)."""
+        (n_regions, width, size, _), count = self.gram.shape, len(self.design)
+        bands = np.zeros((n_regions, size, count, width * count))
+        for column, weights in enumerate(self.design):
+            sums = (self.gram @ (weights * self.design).T).swapaxes(1, 2)
+            from_diagonal = sums.reshape(n_regions, size, -1)[..., column:]
+            bands[:, :, column, : width * count - column] = from_diagonal
+        return bands
+
+    def regress(self, values: np.ndarray) -> np.ndarray:
+        """The least-squares coefficients (column, ...) of values (..., row)."""
+        n_columns, n = self.design.shape
+        return (self.design @ values.reshape(-1, n).T / n).reshape(n_columns, *values.shape[:-1])
+
+    def expand(self, coef: np.ndarray) -> np.ndarray:
+        """Each row's values (..., row) under coefficients (column, ...)."""
+        return (coef.reshape(len(coef), -1).T @ self.design).reshape(*coef.shape[1:], -1)
 
 
-class MeanState(NamedTuple):
-    """The part of the state that every prior has."""
+class SharedState(NamedTuple):
+    """The part of the state that every prior has. Steps change its arrays in place."""
 
-    coef: np.ndarray  # (region, covariate, spline)
-    smoothness: np.ndarray  # (region, covariate)
+    coef: np.ndarray  # (column, region, spline): the smooth part of ψ
+    shift: np.ndarray  # like coef: the rest of ψ, which is the mean of the rows' own curves
+    smoothness: np.ndarray  # (column, region)
     noise_precision: np.ndarray  # (region,)
+    curves: np.ndarray  # (region, spline, row)
+
+    def record(self) -> dict[str, np.ndarray]:
+        """Keep what describes the population."""
+        return {"coef": self.coef + self.shift, "noise_precision": self.noise_precision}
 
 
-def start_mean(rng: Generator, data: RegionData) -> MeanState:
+def start_shared(rng: Generator, data: RegionData) -> SharedState:
     """Start with little smoothing, so that the first draw of the curves follows the data."""
-    n_regions, n_splines, _ = data.cross.shape
-    shape = n_regions, len(data.design)
-    return MeanState(
-        np.zeros((*shape, n_splines)),
-        data.line_precision[:, None] * rng.lognormal(size=shape),
-        rng.lognormal(size=(n_regions,)),
+    n_regions, size, _ = data.cross.shape
+    shape = len(data.design), n_regions
+    return SharedState(
+        np.zeros((*shape, size)),
+        np.zeros((*shape, size)),
+        np.sqrt(data.line_precision) * rng.lognormal(size=shape),
+        np.ones(n_regions),
+        np.zeros(data.cross.shape),
     )
 
 
-@jit()
-def mode_precision(state: MeanState, data: RegionData, j: int, covariate: int, mode: int) -> float:
-    """The prior precision of one mode of a coefficient curve in region ``j``."""
-    if mode < 2:
-        return data.line_precision[j]
-    return state.smoothness[j, covariate] * data.roughness[mode]
+def coef_prior(state: SharedState, data: RegionData) -> np.ndarray:
+    """The prior precision of ``coef``, as bands (column, region, spline, lag)."""
+    _, rough, plain = data.bands
+    return state.smoothness[..., None, None] * (rough + data.line_precision[:, None, None] * plain)
 
 
-@jit(fastmath=REORDER)
-def add_coef_prior(precision: np.ndarray, state: MeanState, data: RegionData, j: int) -> None:
-    """Add the prior of region ``j`` to a precision over (covariate, spline)."""
-    size = len(data.modes)
-    weighted = np.empty((size, size))
-    for c in range(len(data.design)):
-        for m in range(size):
-            weight = mode_precision(state, data, j, c, m)
-            for s in range(size):
-                weighted[m, s] = weight * data.modes[m, s]
-        block = data.modes.T @ weighted
-        for s in range(size):
-            for t in range(size):
-                precision[np.uintp(c * size + s), np.uintp(c * size + t)] += block[s, t]
-
-
-@jit()
-def update_smoothness(
-    rng: Generator, state: MeanState, data: RegionData, prior: RegionPrior
+def draw_smoothness(
+    rng: Generator, state: SharedState, data: RegionData, prior: RegionPrior
 ) -> None:
-    """Draw each curve's smoothness."""
-    size = len(data.modes)
-    shape = prior.smoothness_shape + 0.5 * max(size - 2, 0)
-    for j in range(len(state.coef)):
-        modes = state.coef[j] @ data.modes.T
-        for c in range(len(modes)):
-            energy = 0.0
-            for m in range(2, size):
-                energy += data.roughness[m] * modes[c, m] ** 2
-            state.smoothness[j, c] = draw_gamma(rng, shape, prior.smoothness_rate + 0.5 * energy)
+    """Draw each coefficient curve's smoothness."""
+    energy = np.sum((state.coef @ data.modes.T) ** 2 * data.mode_precisions, axis=-1)
+    shape = prior.smoothness_shape + 0.5 * len(data.modes)
+    state.smoothness[:] = rng.gamma(shape, 1 / (prior.smoothness_rate + 0.5 * energy))
 
 
-@jit()
-def unexplained(data: RegionData, j: int, coefficients: np.ndarray) -> np.ndarray:
-    """Return ``B'(y − B θ)`` in region ``j``; both are (spline, subject)."""
-    result = data.cross[j].copy()
-    add_band_product(result, -1.0, data.gram[j], coefficients)
-    return result
+def draw_coef_given_deviations(rng: Generator, state: SharedState, data: RegionData) -> None:
+    """Draw ``coef`` from the observed points with ``z`` held, so that ``θ`` moves with it.
+
+    This step is free where rows vary less than the noise, and where a group has no data.
+    """
+    deviations, left = state.curves - data.expand(state.coef), data.cross.copy()
+    subtract_band_products(left, data.gram, deviations)
+    noise, shape = state.noise_precision[:, None, None], data.normal_bands.shape
+    bands = noise[..., None] * data.normal_bands
+    bands[..., :: len(data.design)] += coef_prior(state, data).transpose(1, 2, 0, 3)
+    roots = BandedRoots.of(bands)
+    white = roots.forward(noise * (left @ data.design.T)) + rng.standard_normal(shape[:-1])
+    state.coef[:] = roots.backward(white).transpose(2, 0, 1)
+    np.add(deviations, data.expand(state.coef), out=state.curves)
 
 
-@jit()
-def update_noise(
-    rng: Generator,
-    state: MeanState,
-    data: RegionData,
-    prior: RegionPrior,
-    j: int,
-    coefficients: np.ndarray,
-) -> None:
-    """Draw the noise precision of region ``j``, given the subjects' coefficients there."""
-    both = unexplained(data, j, coefficients)
-    add_scaled(both, 1.0, data.cross[j])
-    residual = max(data.squares[j] - np.dot(both.ravel(), coefficients.ravel()), 0.0)
-    state.noise_precision[j] = draw_gamma(
-        rng, prior.noise_shape + 0.5 * data.counts[j], prior.noise_rate + 0.5 * residual
-    )
+def draw_noise_and_gaps(
+    rng: Generator, state: SharedState, data: RegionData, prior: RegionPrior
+) -> np.ndarray:
+    """Draw the noise precisions given ``θ``; return ``B'y`` with the gaps filled by draws."""
+    unexplained = data.cross.copy()
+    subtract_band_products(unexplained, data.gram, state.curves)
+    # ‖y − Bθ‖² = y'y − θ'B'y − θ'B'(y − Bθ)
+    flat = state.curves.reshape(len(unexplained), 1, -1)
+    explained = sum(flat @ part.reshape(len(flat), -1, 1) for part in (data.cross, unexplained))
+    rate = prior.noise_rate + 0.5 * np.maximum(data.squares - np.ravel(explained), 0)
+    state.noise_precision[:] = rng.gamma(prior.noise_shape + 0.5 * data.counts, 1 / rate)
+    if data.gap_roots is None:
+        return data.cross
+    add_band_noise(rng, unexplained, data.gap_roots, state.noise_precision**-0.5)
+    unexplained += data.full_gram @ state.curves
+    return unexplained

@@ -1,4 +1,7 @@
-"""The sampler for the naive prior: ``Cov(z_ij, z_ik) = S_jk Ω⁻¹``, with ``S`` inverse Wishart."""
+"""The sampler for the naive prior: ``Cov(z_ij, z_ik) = S_jk Ω⁻¹``, with ``S`` inverse Wishart.
+
+It has no factors, so its scores are the modes of ``z``, which are independent along the curve.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,30 +9,26 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
+from scipy.linalg import eigh
 
-from ..jit import jit
-from ..mcmc.gibbs import REORDER, draw_gaussian, draw_wishart
-from ..mcmc.lanes import add_band_product, add_scaled, draw_lanes, factor_bands
+from ..mcmc.lanes import draw_banded_posteriors
+from .gaussian import draw_stacked, draw_wishart_roots
 from .model import (
-    MeanState,
     RegionData,
     RegionPrior,
-    add_coef_prior,
-    mode_precision,
-    start_mean,
-    unexplained,
-    update_noise,
-    update_smoothness,
+    SharedState,
+    draw_coef_given_deviations,
+    draw_noise_and_gaps,
+    draw_smoothness,
+    start_shared,
 )
-from .statistics import normal_matrices
 
 
 class NaiveState(NamedTuple):
     """Everything that a sweep changes."""
 
-    mean: MeanState
-    deviations: np.ndarray  # (region, spline, subject): z
-    region_precision: np.ndarray  # (region, region): S⁻¹
+    shared: SharedState
+    region_precision: np.ndarray  # (region, region): K = S⁻¹
 
 
 @dataclass(frozen=True)
@@ -38,160 +37,97 @@ class NaiveSampler:
 
     data: RegionData
     prior: RegionPrior
-    n_factors: int  # unused: this prior has no factors
 
     @cached_property
-    def normal(self) -> np.ndarray:
-        """The precision that unit noise gives the coefficient curves of each region."""
-        return normal_matrices(self.data.design, self.data.gram)
+    def mean_variances(self) -> np.ndarray:
+        """The prior variance of each mode of ``shift``, as a multiple of ``S``.
+
+        Modes that are mostly noise get next to none, or nothing would be smoothed.
+        """
+        n = self.data.design.shape[1]
+        return self.prior.score_mean_variance * np.minimum(self.data.signal_to_noise**2 / n, 1)
+
+    @cached_property
+    def _splines_of_modes(self) -> np.ndarray:
+        return np.linalg.inv(self.data.modes)
+
+    @cached_property
+    def _diagonalised(self) -> tuple[np.ndarray, np.ndarray]:
+        """``γ`` and ``T``, with ``T'ΩT = I`` and ``T'GT = diag(γ)``."""
+        return eigh(self.data.full_gram, self.data.modes.T @ self.data.modes)
 
     def start(self, rng: Generator) -> NaiveState:
         """Start from independent regions with random variances."""
         precision = np.diag(rng.lognormal(size=len(self.data.cross)))
-        return NaiveState(start_mean(rng, self.data), np.zeros_like(self.data.cross), precision)
+        return NaiveState(start_shared(rng, self.data), precision)
 
     def advance(self, state: NaiveState, rng: Generator, n_sweeps: int) -> None:
         """Run sweeps in place."""
-        _sweeps(rng, state, self.data, self.prior, self.normal, n_sweeps)
+        for _ in range(n_sweeps):
+            draw_coef_given_deviations(rng, state.shared, self.data)
+            cross = draw_noise_and_gaps(rng, state.shared, self.data, self.prior)
+            self._draw_curves(rng, state, cross)
+            self._draw_population_given_curves(rng, state)
+            draw_smoothness(rng, state.shared, self.data, self.prior)
+
+    def new_rows(self, state: NaiveState, rng: Generator, count: int) -> np.ndarray:
+        """Draw ``z`` (region, spline, count) from its prior."""
+        white = self._splines_of_modes @ rng.standard_normal((*self.data.cross.shape[:2], count))
+        return np.tensordot(np.linalg.cholesky(np.linalg.inv(state.region_precision)), white, 1)
 
     def record(self, state: NaiveState) -> dict[str, np.ndarray]:
         """Keep what describes the population."""
-        return {
-            "coef": state.mean.coef,
-            "noise_precision": state.mean.noise_precision,
-            "region_precision": state.region_precision,
-        }
+        return state.shared.record() | {"region_precision": state.region_precision}
 
+    def _draw_curves(self, rng: Generator, state: NaiveState, cross: np.ndarray) -> None:
+        """Draw ``z`` in all regions at once, and across any gaps again, region by region."""
+        data, shared, precision = self.data, state.shared, state.region_precision
+        coef, noise = shared.coef + shared.shift, shared.noise_precision
+        # Contrasts of regions that diagonalise K and the noise, times T, are independent.
+        stiffness, vectors = np.linalg.eigh(precision / np.sqrt(np.outer(noise, noise)))
+        contrasts, (information, along) = vectors / np.sqrt(noise)[:, None], self._diagonalised
+        left = along.T @ (cross - data.expand(coef @ data.full_gram))
+        spread = (stiffness[:, None] + information).reshape(len(noise), -1, 1) ** -0.5
+        drawn = spread * np.tensordot(contrasts.T * noise, left, 1)
+        drawn += rng.standard_normal(drawn.shape)
+        drawn *= spread
+        deviations, means = along @ np.tensordot(contrasts, drawn, 1), data.expand(coef)
 
-@jit()
-def _sweeps(
-    rng: Generator,
-    state: NaiveState,
-    data: RegionData,
-    prior: RegionPrior,
-    normal: np.ndarray,
-    n_sweeps: int,
-) -> None:
-    for _ in range(n_sweeps):
-        _draw_coef_given_deviations(rng, state, data, normal)
-        _draw_deviations(rng, state, data)
-        _draw_coef_given_subjects(rng, state, data)
-        _draw_region_precision(rng, state, data, prior)
-        update_smoothness(rng, state.mean, data, prior)
-        for j in range(len(data.cross)):
-            update_noise(rng, state.mean, data, prior, j, _coefficients(state, data, j))
+        if data.gap_roots is not None:
+            flat = deviations.reshape(len(noise), -1)
+            for j, row in enumerate(precision):
+                one, prior = slice(j, j + 1), row[j] * data.bands[2][None]
+                flat[j] -= row @ flat / row[j]  # its mean given the other regions
+                centre = means[one] + deviations[one]
+                deviations[one] += draw_banded_posteriors(
+                    rng, data.gram[one], data.cross[one], noise[one], prior, centre
+                )
+        np.add(means, deviations, out=shared.curves)
 
+    def _draw_population_given_curves(self, rng: Generator, state: NaiveState) -> None:
+        """Draw ``coef``, ``K`` and ``shift`` with ``θ`` held, which moves them freely elsewhere.
 
-@jit()
-def _coefficients(state: NaiveState, data: RegionData, j: int) -> np.ndarray:
-    coefficients = state.mean.coef[j].T @ data.design
-    add_scaled(coefficients, 1.0, state.deviations[j])
-    return coefficients
+        Each mode of the regression of ``θ`` is that of ``coef`` plus an error, whose covariance is
+        ``S`` times ``1/n`` and the mode's variance of ``shift``.
+        """
+        data, shared, precision = self.data, state.shared, state.region_precision
+        n_regions, size, n = shared.curves.shape
+        modes = data.modes @ shared.curves
+        sample = data.regress(modes)
+        residuals = (modes - data.expand(sample)).reshape(n_regions, -1)
+        sample = sample.swapaxes(1, 2)  # (column, mode, region), as are those below
+        variances = (self.mean_variances + 1 / n)[:, None]
+        own = shared.smoothness[:, None] * data.mode_precisions.T
+        forms = precision / variances[..., None] + own[..., None] * np.eye(n_regions)
+        smooth = draw_stacked(rng, forms, sample @ precision / variances)
 
+        errors = ((sample - smooth) / np.sqrt(variances)).reshape(-1, n_regions)
+        scatter = np.eye(n_regions) + residuals @ residuals.T + errors.T @ errors
+        root = draw_wishart_roots(rng, n_regions + self.prior.extra_degrees + size * n, scatter)
+        precision[:] = root.T @ root
 
-@jit(fastmath=REORDER)
-def _draw_deviations(rng: Generator, state: NaiveState, data: RegionData) -> None:
-    """Draw ``z`` along one contrast of regions after another, then region by region.
-
-    The contrasts diagonalise both ``S`` and the noise. For a subject whose regions have the same
-    gaps they are independent, so that the draw is exact. The second round serves the others.
-    """
-    n_regions, width, size, n = data.gram.shape
-    noise, precision = state.mean.noise_precision, state.region_precision
-    penalty = data.modes.T @ data.modes
-    residuals, scaled = np.zeros(data.cross.shape), precision.copy()
-    for j in range(n_regions):
-        add_scaled(residuals[j], 1.0, unexplained(data, j, _coefficients(state, data, j)))
-        for k in range(n_regions):
-            scaled[j, k] /= np.sqrt(noise[j] * noise[k])
-    vectors = np.linalg.eigh(scaled)[1]
-    contrast = np.empty(n_regions)
-    for step in range(2 * n_regions):
-        for j in range(n_regions):
-            if step < n_regions:
-                contrast[j] = vectors[j, step] / np.sqrt(noise[j])
-            else:
-                contrast[j] = j == step - n_regions
-        pull = precision @ contrast
-        band, linear = np.zeros((width, size, n)), np.zeros((size, n))
-        stiffness = np.dot(pull, contrast)
-        for d in range(min(width, 2)):
-            for s in range(size - d):
-                for i in range(n):
-                    band[d, s, i] = stiffness * penalty[s + d, s]
-        for j in range(n_regions):
-            add_scaled(linear, -pull[j], state.deviations[j])
-        linear = penalty @ linear
-        for j in range(n_regions):
-            if contrast[j] != 0.0:
-                add_scaled(band, noise[j] * contrast[j] ** 2, data.gram[j])
-                add_scaled(linear, noise[j] * contrast[j], residuals[j])
-        factor_bands(band)
-        draw_lanes(rng, band, linear)
-        for j in range(n_regions):
-            if contrast[j] != 0.0:
-                add_scaled(state.deviations[j], contrast[j], linear)
-                add_band_product(residuals[j], -contrast[j], data.gram[j], linear)
-
-
-@jit()
-def _draw_coef_given_deviations(
-    rng: Generator, state: NaiveState, data: RegionData, normal: np.ndarray
-) -> None:
-    """Draw ``ψ`` with ``z`` held, which moves it freely where subjects vary less than noise."""
-    for j in range(len(normal)):
-        noise, coef = state.mean.noise_precision[j], state.mean.coef[j].reshape(-1)
-        precision = np.zeros(normal[j].shape)
-        add_scaled(precision, noise, normal[j])
-        add_coef_prior(precision, state.mean, data, j)
-        linear = (data.design @ unexplained(data, j, state.deviations[j]).T).ravel()
-        for e in range(len(coef)):
-            coef[e] = noise * linear[e]
-        draw_gaussian(rng, precision, coef)
-
-
-@jit(fastmath=REORDER)
-def _draw_coef_given_subjects(rng: Generator, state: NaiveState, data: RegionData) -> None:
-    """Draw ``ψ`` with ``θ`` held, which moves it freely elsewhere. The modes are independent."""
-    n_regions, n_covariates, size = state.mean.coef.shape
-    count, scatter = n_regions * n_covariates, data.design @ data.design.T
-    moments = np.zeros((n_regions, n_covariates, size))
-    for j in range(n_regions):
-        add_scaled(moments[j], 1.0, data.design @ state.deviations[j].T)
-    pulls = (state.region_precision @ moments.reshape(n_regions, -1)).reshape(count, size)
-    steps = data.modes @ pulls.T
-    current = data.modes @ state.mean.coef.reshape(count, size).T
-    precision = np.empty((count, count))
-    for m in range(size):
-        for j in range(n_regions):
-            for c in range(n_covariates):
-                row = j * n_covariates + c
-                for k in range(j + 1):
-                    for e in range(n_covariates):
-                        entry = state.region_precision[j, k] * scatter[c, e]
-                        precision[row, np.uintp(k * n_covariates + e)] = entry
-                weight = mode_precision(state.mean, data, j, c, m)
-                precision[row, row] += weight
-                steps[m, row] -= weight * current[m, row]
-        draw_gaussian(rng, precision, steps[m])
-    changes = (steps.T @ np.linalg.inv(data.modes).T).reshape(n_regions, n_covariates, size)
-    for j in range(n_regions):
-        add_scaled(state.mean.coef[j], 1.0, changes[j])
-        add_scaled(state.deviations[j], -1.0, changes[j].T @ data.design)
-
-
-@jit()
-def _draw_region_precision(
-    rng: Generator, state: NaiveState, data: RegionData, prior: RegionPrior
-) -> None:
-    n_regions, size, n = state.deviations.shape
-    whitened = np.zeros((n_regions, size, n))
-    for j in range(n_regions):
-        add_scaled(whitened[j], 1.0, data.modes @ state.deviations[j])
-    flat = whitened.reshape(n_regions, size * n)
-    scatter = flat @ flat.T
-    for j in range(n_regions):
-        scatter[j, j] += 1.0
-    drawn = draw_wishart(rng, n_regions + prior.extra_degrees + size * n, scatter)
-    state.region_precision.fill(0.0)
-    add_scaled(state.region_precision, 1.0, drawn)
+        share = self.mean_variances[:, None] / variances
+        noise = rng.standard_normal(sample.shape) @ np.linalg.inv(root).T
+        shift = share * (sample - smooth) + np.sqrt(share / n) * noise
+        shared.coef[:] = (self._splines_of_modes @ smooth).swapaxes(1, 2)
+        shared.shift[:] = (self._splines_of_modes @ shift).swapaxes(1, 2)

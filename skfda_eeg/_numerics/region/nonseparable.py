@@ -1,6 +1,7 @@
 """The sampler for the nonseparable prior: ``vec z_i = Ξ η_i + r_i``.
 
 A column of ``Ξ`` has a block over the regions for each spline ``s``, with precision ``τ Ω_s``.
+The ``Ω_s`` are Wishart, and their mean is the inverse of a given correlation between regions.
 """
 
 from dataclasses import dataclass
@@ -9,32 +10,44 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from ..jit import jit
-from ..mcmc.factor_moves import shear_factors, stretch_and_swap
-from ..mcmc.gibbs import REORDER, cholesky_in_place, draw_gamma, draw_wishart
-from ..mcmc.lanes import add_scaled, congruence, draw_scores, outer_products
-from ..mcmc.shrinkage import column_precisions, update_increments
 from .collapsed import (
     Collapsed,
+    Factors,
     collapse,
-    draw_coef,
-    draw_columns,
-    draw_residuals_and_noise,
-    empty_collapsed,
-    remainder,
+    draw_coef_and_scores,
+    draw_curves,
+    draw_new_rows,
+    with_mean,
 )
-from .model import MeanState, RegionData, RegionPrior, start_mean, update_smoothness
+from .gaussian import BandedRoots, draw_wishart_roots
+from .model import (
+    RegionData,
+    RegionPrior,
+    SharedState,
+    draw_smoothness,
+    start_shared,
+)
+from .pilot import principal_loadings, resampled_deviations
+from .ridges import move_factors
+
+# The scores' scatter is at least this share of its largest eigenvalue, also with few rows.
+_LEAST_SCATTER = 1e-14
 
 
 class NonseparableState(NamedTuple):
     """Everything that a sweep changes."""
 
-    mean: MeanState
-    loadings: np.ndarray  # (region, factor, spline): Ξ
-    scores: np.ndarray  # (factor, subject): η
+    shared: SharedState
+    loadings: np.ndarray  # (factor, region, spline): Ξ
+    scores: np.ndarray  # (1, factor, row): η
     blocks: np.ndarray  # (spline, region, region): Ω
     increments: np.ndarray  # (factor,)
     residual_precision: np.ndarray  # (region, spline)
+
+    @property
+    def factors(self) -> Factors:
+        """One group of scores, which all regions have alike."""
+        return Factors(self.loadings, np.ones((self.loadings.shape[1], 1)))
 
 
 @dataclass(frozen=True)
@@ -44,120 +57,91 @@ class NonseparableSampler:
     data: RegionData
     prior: RegionPrior
     n_factors: int
+    correlation: np.ndarray  # (region, region)
 
     def start(self, rng: Generator) -> NonseparableState:
-        """Start from small random loadings and large residuals."""
+        """Start from principal components, and large residuals."""
         n_regions, size, n = self.data.cross.shape
         k = min(self.n_factors, n_regions * size)
+        rough = resampled_deviations(rng, self.data).reshape(-1, n)
         return NonseparableState(
-            start_mean(rng, self.data),
-            0.1 * rng.standard_normal((n_regions, k, size)),
-            rng.standard_normal((k, n)),
-            np.tile(np.eye(n_regions), (size, 1, 1)),
+            start_shared(rng, self.data),
+            principal_loadings(rng, rough, k).T.copy().reshape(k, n_regions, size),
+            rng.standard_normal((1, k, n)),
+            np.tile(np.linalg.inv(self.correlation), (size, 1, 1)),
             1.0 + rng.random(k),
             rng.lognormal(size=(n_regions, size)),
         )
 
     def advance(self, state: NonseparableState, rng: Generator, n_sweeps: int) -> None:
         """Run sweeps in place."""
-        _sweeps(rng, state, self.data, self.prior, n_sweeps)
+        data, prior, shared = self.data, self.prior, state.shared
+        residual, factors = state.residual_precision, state.factors
+        shape = prior.residual_shape + 0.5 * data.design.shape[1]
+        for _ in range(n_sweeps):
+            collapsed = collapse(rng, shared, data, prior, residual)
+            state.scores[:] = draw_coef_and_scores(rng, shared, collapsed, factors, prior)
+            draw_smoothness(rng, shared, data, prior)
+            _draw_loadings(rng, state, collapsed, with_mean(state.scores[0], data, prior))
+            _draw_shrinkage(rng, state, prior, self.correlation)
+            energies = draw_curves(rng, shared, data, prior, factors, state.scores, residual)
+            residual[:] = rng.gamma(shape, 1 / (prior.residual_rate + 0.5 * energies))
+
+    def new_rows(self, state: NonseparableState, rng: Generator, count: int) -> np.ndarray:
+        """Draw ``z`` (region, spline, count) from its prior."""
+        return draw_new_rows(rng, state.factors, state.residual_precision, count)
 
     def record(self, state: NonseparableState) -> dict[str, np.ndarray]:
         """Keep what describes the population."""
-        return {
-            "coef": state.mean.coef,
-            "noise_precision": state.mean.noise_precision,
-            "loadings": state.loadings,
-            "residual_precision": state.residual_precision,
-        }
+        own = {"loadings": state.loadings, "residual_precision": state.residual_precision}
+        return state.shared.record() | own
 
 
-@jit()
-def _sweeps(
-    rng: Generator, state: NonseparableState, data: RegionData, prior: RegionPrior, n_sweeps: int
+def _draw_loadings(
+    rng: Generator, state: NonseparableState, collapsed: Collapsed, scores: np.ndarray
 ) -> None:
-    n_regions, size, n = data.cross.shape
-    collapsed, one_group = empty_collapsed(data), state.scores.reshape(1, -1, n)
-    weights = np.ones((n_regions, 1))
-    for _ in range(n_sweeps):
-        collapse(collapsed, state.mean, data, state.residual_precision)
-        draw_coef(rng, state.mean, data, collapsed, state.loadings, weights, one_group)
-        update_smoothness(rng, state.mean, data, prior)
-        _draw_factors(rng, state, data, collapsed)
-        _update_shrinkage(rng, state, prior)
-        for j in range(n_regions):
-            part = state.loadings[j].T @ state.scores
-            energies = draw_residuals_and_noise(rng, state.mean, data, prior, collapsed, j, part)
-            for s in range(size):
-                state.residual_precision[j, s] = draw_gamma(
-                    rng, prior.residual_shape + 0.5 * n, prior.residual_rate + 0.5 * energies[s]
-                )
+    """Draw each region's loadings given the others'.
 
+    The factors are first turned so that their scores are orthogonal, with squared lengths ``e``,
+    and their loadings ``x`` have the prior precision ``Ω``. The data then see ``u = x + r/√e``,
+    whose precision is banded. So ``u`` is drawn first, and ``x`` given ``u``.
+    """
+    data, n_regions = collapsed.data, state.loadings.shape[1]
+    scales = np.cumprod(state.increments) ** -0.5
+    scores = scales[:, None] * scores
+    scatter, turn = np.linalg.eigh(scores @ scores.T)
+    scatter = np.maximum(scatter, _LEAST_SCATTER * scatter[-1])[:, None]
+    scores, turned = turn.T @ scores, (turn.T / scales) @ state.loadings.swapaxes(0, 1)
 
-@jit(fastmath=REORDER)
-def _draw_factors(
-    rng: Generator, state: NonseparableState, data: RegionData, collapsed: Collapsed
-) -> None:
-    """Draw the loadings of each region, and then the scores."""
-    n_regions, k, size = state.loadings.shape
-    pairs, columns = outer_products(state.scores), column_precisions(state.increments)
-    precision, pull = np.zeros(pairs.shape), np.zeros(state.scores.shape)
-    ridge = np.empty((k, size))
+    # All of these are (region, factor, spline).
+    noise, means = collapsed.noise[:, None, None], state.shared.coef.swapaxes(0, 1) @ data.full_gram
+    pulls = noise * (scores @ collapsed.cross.swapaxes(1, 2) - scores @ data.design.T @ means)
+    own, tie = state.blocks.diagonal(0, 1, 2).T[:, None], scatter * collapsed.residual[:, None]
+    share = tie / (own + tie)  # of u in the conditional mean of x
+    bands = (noise * scatter)[..., None] * data.bands[0]
+    bands[..., 0] += share * own
+    roots = BandedRoots.of(bands)
+    first, second = rng.standard_normal((2, *turned.shape))
+    second /= np.sqrt(own + tie)
     for j in range(n_regions):
-        target = remainder(collapsed, j, state.mean.coef[j].T @ data.design)
-        linear = state.scores @ target.T
-        for a in range(k):
-            for s in range(size):
-                ridge[a, s] = columns[a] * state.blocks[s, j, j]
-                total = -state.blocks[s, j, j] * state.loadings[j, a, s]
-                for other in range(n_regions):
-                    total += state.blocks[s, j, other] * state.loadings[other, a, s]
-                linear[a, s] -= columns[a] * total
-        draw_columns(rng, pairs @ collapsed.precision[j].T, linear, ridge, state.loadings[j])
-        add_scaled(precision, 1.0, congruence(state.loadings[j]) @ collapsed.precision[j])
-        add_scaled(pull, 1.0, state.loadings[j] @ target)
-    draw_scores(rng, precision, pull)
-    state.scores.fill(0.0)
-    add_scaled(state.scores, 1.0, pull)
+        expected = turned[j] - np.einsum("sr,rks->ks", state.blocks[:, j], turned) / own[j]
+        root = BandedRoots(roots.bands[j])
+        seen = root.backward(root.forward(pulls[j] + share[j] * own[j] * expected) + first[j])
+        turned[j] = expected + share[j] * (seen - expected) + second[j]
+    state.loadings[:] = ((scales[:, None] * turn) @ turned).swapaxes(0, 1)
 
 
-@jit(fastmath=REORDER)
-def _update_shrinkage(rng: Generator, state: NonseparableState, prior: RegionPrior) -> None:
+def _draw_shrinkage(
+    rng: Generator, state: NonseparableState, prior: RegionPrior, correlation: np.ndarray
+) -> None:
     """Draw the ``Ω_s``, move along the ridges of the factors, and draw the increments."""
-    n_regions, k, size = state.loadings.shape
-    degrees, columns = n_regions + prior.extra_degrees, column_precisions(state.increments)
-    roots, white = np.zeros((size, n_regions, n_regions)), np.zeros((size, n_regions, k))
-    block, weighted = np.empty((n_regions, k)), np.empty((n_regions, k))
-    state.blocks.fill(0.0)
-    for s in range(size):
-        for j in range(n_regions):
-            for a in range(k):
-                block[j, a] = state.loadings[j, a, s]
-                weighted[j, a] = columns[a] * block[j, a]
-        scatter = weighted @ block.T
-        for j in range(n_regions):
-            scatter[j, j] += degrees
-        drawn = draw_wishart(rng, degrees + k, scatter)
-        add_scaled(state.blocks[s], 1.0, drawn)
-        cholesky_in_place(drawn)
-        for j in range(n_regions):
-            for other in range(j, n_regions):
-                roots[s, j, other] = drawn[other, j]
-        add_scaled(white[s], 1.0, roots[s] @ block)
+    k, n_regions, size = state.loadings.shape
+    degrees, columns = n_regions + prior.extra_degrees, np.ascontiguousarray(state.loadings.T)
+    scatter = (columns * np.cumprod(state.increments)) @ columns.swapaxes(1, 2)
+    roots = draw_wishart_roots(rng, degrees + k, scatter + degrees * correlation)
+    state.blocks[:] = roots.swapaxes(1, 2) @ roots
 
     # Whitened by the roots of Ω, the loadings have the plain prior with local precisions of one.
-    flat, local = white.reshape(size * n_regions, k), np.ones((size * n_regions, k))
-    shear_factors(rng, flat, local, state.increments, state.scores, np.ones(state.scores.shape))
-    stretch_and_swap(rng, flat, local, state.increments, state.scores)
-    energies, shapes = np.zeros(k), np.array([prior.first_shape, prior.later_shape])
-    for r in range(len(flat)):
-        for a in range(k):
-            energies[a] += flat[r, a] ** 2
-    update_increments(rng, state.increments, energies, len(flat), shapes, False)
-    for s in range(size):
-        for j in range(n_regions - 1, -1, -1):
-            for a in range(k):
-                value = white[s, j, a]
-                for other in range(j + 1, n_regions):
-                    value -= roots[s, j, other] * state.loadings[other, a, s]
-                state.loadings[j, a, s] = value / roots[s, j, j]
+    white = (roots @ columns).reshape(-1, k)
+    move_factors(rng, white, np.ones(white.shape), state.increments, state.scores[0], prior)
+    state.loadings[:] = np.linalg.solve(roots, white.reshape(columns.shape)).T
