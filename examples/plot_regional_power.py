@@ -58,7 +58,7 @@ print(alpha.explained_power_ratio(recordings).mean([y.dims[0], "time"]).to_serie
 # -----------------------------------
 # With few subjects the bands are wide. Judge a difference by the band of the contrast.
 
-model = BayesRegionRegressor("sandwich", n_basis=8, n_factors=4, n_jobs=2, random_state=0)
+model = BayesRegionRegressor(n_factors=3, n_chains=2, n_warmup=200, random_state=0)
 model.fit(X, y)
 print(f"R-hat {model.r_hat_:.3f}, {model.ess_:.0f} effective draws")
 
@@ -68,13 +68,24 @@ plotting.plot_region_contrast(model, first, second)
 plotting.plot_region_coefficients(model, "age", label="Change in log power a year")
 
 # %%
+# Back against front
+# ------------------
+
+band = model.channel_contrast("Occipital", "Frontal")
+figure, ax = plt.subplots(figsize=(5, 3), layout="constrained")
+ax.fill_between(band["time"], band["lower"], band["upper"], alpha=0.25, linewidth=0)
+ax.plot(band["time"], band["estimate"])
+ax.axhline(0, color="0.5", linewidth=0.8)
+ax.set(xlabel="Time (s)", ylabel="Occipital less frontal", title="95% simultaneous band")
+
+# %%
 # Does the model fit?
 # -------------------
 # A 90% pointwise band should hold about nine in ten of a curve's points. A small p-value says that
 # a region's noise is not Gaussian with one variance for all subjects.
 
-band = predictive_band(model, X, y, level=0.9, kind="pointwise", n_draws=500, random_state=0)
+band = predictive_band(model, X, y, level=0.9, kind="pointwise", n_draws=200, random_state=0)
 print("Quartiles of coverage:", band["coverage"].quantile([0.25, 0.5, 0.75]).values.round(2))
-print(residual_test(model, X, y, random_state=0).round(3))
+print(residual_test(model, X, y, n_draws=100, random_state=0).round(3))
 plotting.plot_region_fits(model, X, y, label="Log relative alpha power", random_state=0)
 plt.show()

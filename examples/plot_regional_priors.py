@@ -18,12 +18,12 @@ from skfda_eeg import BayesRegionRegressor, plotting
 from skfda_eeg.datasets import make_region_power
 from skfda_eeg.inference import log_density_scorer
 
-X, y, _ = make_region_power(90, n_regions=4, n_points=40, snr=5, missing=0.2, random_state=0)
+X, y, _ = make_region_power(90, n_regions=4, n_points=40, snr=5, missing=0, random_state=0)
 
 # Short chains are enough to rank the priors. Refit with the defaults before reading any band.
 warnings.simplefilter("ignore", ConvergenceWarning)
 model = BayesRegionRegressor(
-    n_basis=8, n_factors=5, n_chains=1, n_warmup=200, n_draws=200, thin=1, random_state=0
+    n_factors=5, n_chains=1, n_warmup=60, n_draws=100, thin=1, random_state=0
 )
 priors = ["naive", "sandwich", "nonseparable"]
 scoring = {"log density": log_density_scorer, "R²": lambda model, X, y: model.score(X, y)}

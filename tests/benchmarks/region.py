@@ -1,6 +1,12 @@
-"""The regional regression's sweeps beside the authors' C++, and its default fit."""
+"""The regional regression's sweeps beside the authors' C++, its default fit and first use."""
 
+import os
+import subprocess
+import sys
+import tempfile
 from functools import partial
+
+import numpy as np
 
 from skfda_eeg import BayesRegionRegressor
 from skfda_eeg.datasets import make_region_power
@@ -17,8 +23,32 @@ def fit(subjects=1, channels=1, points=1, **options):
     return lambda: BayesRegionRegressor(random_state=0, **options).fit(X, y)
 
 
+def spectra():
+    """Curves with an alpha peak that moves between people, which takes twice the splines."""
+    X, y, _ = make_region_power(111, 8, 57, snr=50, missing=0, random_state=0)
+    rng, freq = np.random.default_rng(0), np.linspace(2, 30, 57)
+    heights, centres = rng.normal(3, 0.7, (111, 1, 1)), rng.normal(10, 0.8, (111, 1, 1))
+    y = y.values + heights * np.exp(-0.5 * ((freq - centres) / 0.9) ** 2)
+    return lambda: BayesRegionRegressor(random_state=0).fit(X, y)
+
+
+def first_use():
+    """A new process that imports the package, compiles, and runs a few sweeps with gaps."""
+    script = (
+        "import skfda_eeg; X, y, _ = skfda_eeg.datasets.make_region_power(9, 2, 20); "
+        "skfda_eeg.BayesRegionRegressor(n_draws=4, n_warmup=0).fit(X, y)"
+    )
+
+    def run():
+        with tempfile.TemporaryDirectory() as empty:
+            settings = os.environ | {"NUMBA_CACHE_DIR": empty}
+            subprocess.run([sys.executable, "-W", "ignore", "-c", script], env=settings, check=True)
+
+    return run
+
+
 def convergence(model, seconds):
-    return f"R-hat {model.r_hat_:.3f}, {model.ess_:.0f} effective draws"
+    return f"{model.n_basis_} splines, R-hat {model.r_hat_:.3f}, {model.ess_:.0f} effective draws"
 
 
 def one_chain(n_sweeps):
@@ -39,6 +69,8 @@ JOBS = [
         fit,
         note=convergence,
     ),
+    Job("Regional regression, default fit, spectra of 111 × 8 × 57", spectra, note=convergence),
+    Job("BayesRegionRegressor, first use with compilation", first_use),
     Job(
         "Regional regression, nonseparable, 42 × 11 × 140, 400 sweeps",
         partial(fit, **one_chain(400)),

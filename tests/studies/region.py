@@ -88,9 +88,13 @@ def errors(separable, snr, size, run):
     X, y, truth = make_region_power(3 * size, separable=separable, snr=snr, random_state=run)
     rows = []
     for prior, paper in zip(PRIORS, PAPER[separable, snr], strict=True):
-        model = fit(prior, X, y, run, 180, 150, fit_intercept=False)
+        model = ShortChain.of(prior, run, 50, 50, fit_intercept=False).fit(X, y)
         gaps = np.trapezoid((model.coef_ - truth.means) ** 2) / np.trapezoid(truth.means**2)
-        gap = model.spline_covariance_ - truth.spline_covariance
+        change = np.linalg.pinv(truth.basis) @ model.basis_  # in case it chose other splines
+        estimate = np.einsum(
+            "sa,jakb,tb->jskt", change, model.spline_covariance_, change, optimize=True
+        )
+        gap = estimate - truth.spline_covariance
         at = 2 * SIZES.index(size)
         rows.append(
             {"separable": separable, "snr": snr, "n": size, "prior": prior}
@@ -105,35 +109,37 @@ def table(parallel, runs):
     runs = runs or 4
     cells = product((True, False), (1.0, 0.2), SIZES, range(runs))
     frame = pd.DataFrame(sum(parallel(delayed(errors)(*cell) for cell in cells), []))
-    groups = frame.groupby(["separable", "snr", "n", "prior"], sort=False)
     print(f"Relative squared errors, mean of {runs} runs; n subjects in each of three groups")
-    print(
-        groups.mean().assign(**{"covariance se": groups["covariance"].sem()}).round(3).to_string()
-    )
+    print(frame.groupby(["separable", "snr", "n", "prior"], sort=False).mean().round(3).to_string())
+    print("The same, averaged over n")
+    groups = frame.drop(columns="n").groupby(["separable", "snr", "prior"], sort=False)
+    print(groups.mean().round(3).to_string(), flush=True)
 
 
-def covers(separable, run):
-    X, y, truth = make_region_power(60, separable=separable, random_state=2000 + run)
-    model = fit("sandwich" if separable else "nonseparable", X, y, run, 800)
+def covers(prior, run):
+    X, y, truth = make_region_power(60, separable=prior != "nonseparable", random_state=2000 + run)
+    model = ShortChain.of(prior, run, 30, 25).fit(X, y)
     targets = {"means": truth.means, "differences": truth.means[1:] - truth.means[0]}
-    row = {"separable": separable}
+    row = {}
     for jointly in (False, True):
         bands = {
             "means": model.mean_function(GROUPS, 0.9, across_channels=jointly),
             "differences": model.coef_function(0.9, across_channels=jointly),
         }
         for name, band in bands.items():
-            inside = (band["lower"] <= targets[name]) & (targets[name] <= band["upper"])
-            whole = inside.all(["region", "time"] if jointly else "time")
-            row[f"{name}, {'all regions' if jointly else 'one region'}"] = float(whole.mean())
+            inside = (band["lower"].values <= targets[name]) & (
+                targets[name] <= band["upper"].values
+            )
+            whole = inside.all(axis=(1, 2) if jointly else 2)
+            row[f"{name}, {'all regions' if jointly else 'one region'}"] = whole.mean()
     return row
 
 
 def coverage(parallel, runs):
-    cells = product((True, False), range(runs or 150))
-    frame = pd.DataFrame(parallel(delayed(covers)(*cell) for cell in cells))
     print("Share of true curves inside 90% simultaneous bands, 3 × 20 subjects")
-    print(frame.groupby("separable").agg(["mean", "sem", "count"]).T.round(3).to_string())
+    for prior in reversed(PRIORS):
+        frame = pd.DataFrame(parallel(delayed(covers)(prior, run) for run in range(runs or 100)))
+        print(prior, frame.agg(["mean", "sem", "count"]).T.round(3), sep="\n", flush=True)
 
 
 def against_refits(prior):
