@@ -8,8 +8,15 @@ from sklearn.base import clone
 
 from .._checks import check_count, check_flag, check_level
 from .._data import Rows, read_input, take_people
-from .._messages import silenced, warn
-from .._numerics.hybrid.reliability import arcsine_limits, moment_icc, repeat_moments
+from .._messages import SkewWarning, silenced, warn
+from .._numerics.hybrid.reliability import (
+    allow_for_unsteady,
+    arcsine_limits,
+    looks_like_raw_power,
+    moment_icc,
+    power_sums,
+    repeat_moments,
+)
 from .._numerics.resampling import RandomState, run_batched, run_seeded
 from .._steps import find_template
 from ..decomposition import MultilevelHybridPCA
@@ -68,8 +75,9 @@ def icc_interval(
     the bootstrap's bias and standard error on the scale of arcsin √ρ; percentiles cover too
     little. For a ``MultilevelHybridPCA`` one fit is enough: the interval is the studentised
     bootstrap of ``moment_icc_``, from the inner products of each subject's repeats. It needs no
-    weak separability, and is widened to hold ``icc_`` if it does not already. Rows with the
-    same ``subject`` label are one person, and are drawn together.
+    weak separability, and is widened to hold ``icc_`` if it does not already. Its lower limit
+    allows for one person whose repeats differ twice as much as is usual, whom a small sample
+    may lack. Rows with the same ``subject`` label are one person, and are drawn together.
 
     Parameters
     ----------
@@ -128,6 +136,8 @@ def icc_interval(
 
     def interval(X: Any, seed: RandomState) -> ICCInterval:
         fitted = fit_two_levels(template, X)
+        if is_hybrid:
+            _warn_of_raw_power(fitted, X)
         options: dict[str, Any] = {"random_state": seed, "n_jobs": n_jobs, "verbose": verbose}
 
         def refits(measure: Any) -> np.ndarray:
@@ -150,6 +160,7 @@ def icc_interval(
                 else run_batched(partial(_resample, moments, noise), n_resamples, _BATCH, **options)
             )
             low, high = _studentised_limits(*moment_icc(moments, noise), draws, tails)
+            low = allow_for_unsteady(low, len(moments))
             low, high = np.fmin(low, fitted.icc_), np.fmax(high, fitted.icc_)
         if by_trial:
             return ICCInterval(low, high, fitted.icc_by_trial_, level)
@@ -184,6 +195,17 @@ def paired_moments(
             f"takes at least {fewest}."
         )
     return data.people.first_rows[paired], moments[paired]
+
+
+def _warn_of_raw_power(fitted: MultilevelHybridPCA, X: Any) -> None:
+    data = read_input(fitted, X, fitted.layout, training=False)
+    if looks_like_raw_power(data.sum_blocks(power_sums)):
+        warn(
+            "X is positive and strongly skewed, like raw power. A few people then decide the "
+            "intraclass correlation, and its interval covers too little. Take logarithms, as "
+            "WelchPSD(log=True) does.",
+            SkewWarning,
+        )
 
 
 def _studentised_limits(

@@ -8,7 +8,13 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from skfda_eeg import HybridPCA, MultilevelHybridPCA
-from skfda_eeg._numerics.hybrid.reliability import arcsine_limits, icc_differences, regroup
+from skfda_eeg._messages import SkewWarning
+from skfda_eeg._numerics.hybrid.reliability import (
+    allow_for_unsteady,
+    arcsine_limits,
+    icc_differences,
+    regroup,
+)
 from skfda_eeg.datasets import make_multilevel_hybrid
 from skfda_eeg.inference import icc_interval, icc_test
 
@@ -61,6 +67,20 @@ def test_bad_input_names_the_cause():
             icc_interval(model, **{"X": X, **arguments})
     with pytest.raises(TypeError, match="MultilevelHybridPCA"):
         icc_interval(HybridPCA(), X)
+
+
+def test_the_lower_limit_counts_one_unsteady_person():
+    between, within = 3.0, np.mean([1.0] * 9 + [2.0**2])
+    assert allow_for_unsteady(np.array(0.75), 10) == pytest.approx(between / (between + within))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_raw_power_gets_a_warning_and_its_logarithm_none():
+    rng = np.random.default_rng(0)
+    logs = 0.8 * rng.normal(size=(20, 1, 3, 4)) + 0.4 * rng.normal(size=(20, 2, 3, 4))
+    icc_interval(MultilevelHybridPCA(1), 5 + logs, random_state=0)
+    with pytest.warns(SkewWarning, match="logarithms"):
+        icc_interval(MultilevelHybridPCA(1), 1e-12 * np.exp(logs), random_state=0)
 
 
 def test_arcsine_limits_are_students_interval_on_that_scale():

@@ -4,6 +4,11 @@ import numpy as np
 from scipy.linalg import helmert
 from scipy.special import stdtrit
 
+_UNSTEADY_VARIANCE = 4.0  # of a person whose repeats differ twice as much as is usual
+# Raw power has a skewness near 1.5 and a spread near its mean. Its logarithm has a skewness below
+# 0.5.
+_MOST_SKEW, _LEAST_RELATIVE_SPREAD = 0.7, 0.3
+
 
 def repeat_moments(residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Each subject's sums over the cells that it has in at least two repeats.
@@ -39,6 +44,36 @@ def moment_icc(moments: np.ndarray, white_noise: float) -> tuple[np.ndarray, np.
     with np.errstate(divide="ignore", invalid="ignore"):
         icc = np.where(total > 0, between.sum(axis=-1) / total, np.nan)
         return icc, np.linalg.norm(between - icc[..., None] * signal, axis=-1) / total
+
+
+def allow_for_unsteady(low: np.ndarray, n_people: int) -> np.ndarray:
+    """Lower a limit as if one of the people had repeats that differ twice as much as is usual.
+
+    Real cohorts have a few such people. A small sample often has none, and no resample of it
+    can show that they exist.
+    """
+    within = (1 - low) * (1 + (_UNSTEADY_VARIANCE - 1) / n_people)
+    return low / (low + within)
+
+
+def power_sums(block: np.ndarray) -> np.ndarray:
+    """In each cell, the number of negative values and the sums of the powers 0 to 3."""
+    values = np.nan_to_num(block)
+    squares = values**2
+    parts = values < 0, ~np.isnan(block), values, squares, squares * values
+    return np.array([part.sum(axis=0) for part in parts])
+
+
+def looks_like_raw_power(sums: np.ndarray) -> bool:
+    """Whether ``power_sums`` are those of positive values with a long right tail."""
+    negative, count, *powers = sums.reshape(len(sums), -1)
+    mean, square, cube = np.array(powers) / count.clip(1)
+    variance = square - mean**2
+    wide = variance > (_LEAST_RELATIVE_SPREAD * mean) ** 2
+    if negative.any() or 2 * wide.sum() <= np.count_nonzero(count > 1):
+        return False
+    third = cube - 3 * mean * variance - mean**3
+    return bool(np.median(third[wide] / variance[wide] ** 1.5) > _MOST_SKEW)
 
 
 def arcsine_limits(

@@ -4,7 +4,9 @@ A cohort stands for the population. Studies draw its people with replacement, so
 value is the truth. A few of its channels and frequencies are used, to keep the runs short.
 """
 
+import warnings
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import xarray as xr
@@ -12,6 +14,7 @@ from scipy.ndimage import gaussian_filter1d
 from sklearn.model_selection import GridSearchCV
 
 from skfda_eeg import BandFilter, HybridPCA, MultiDimFPCA, MultilevelHybridPCA
+from skfda_eeg._messages import SkewWarning
 from skfda_eeg.inference import icc_interval, icc_test, separability_test
 from tests.studies.real_eeg import SIZES, arithmetic_signals, arithmetic_spectra, cohort, report
 
@@ -22,6 +25,13 @@ def repeated_spectra():
         "three visits": cohort("retest").values[:, 1, :, ::20],
         "eyes open and closed": cohort("mipdb").values[:, :, ::30, ::2],
     }
+
+
+def bands(X):
+    """The mean in delta, theta, alpha and beta, at a dozen channels or so."""
+    X = X.isel(channel=slice(None, None, X.sizes["channel"] // 12))
+    edges = pairwise([1, 4, 8, 13, 30])
+    return np.stack([X.sel(freq=slice(*band)).values.mean(axis=-1) for band in edges], axis=-1)
 
 
 def trials(n_trials, n_points, h_freq=12):
@@ -124,9 +134,21 @@ def intervals(runs=500):
             report(name, covers(model, population, truth, size, runs), size)
 
 
+def raw_power(runs=500):
+    """Coverage of that interval on band powers without logarithms, and how often it warns."""
+    model, population = MultilevelHybridPCA(1), bands(cohort("mipdb", log=False))
+    truth = model.fit(population).moment_icc_
+    for size in SIZES:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            report("covered", covers(model, population, truth, size, runs), size)
+        count = sum(each.category is SkewWarning for each in caught)
+        report("warned", np.arange(runs) < count, size)
+
+
 def refitted_intervals(runs=100):
-    """The same with refit=True, from 39 resamples of the three visits at one channel."""
-    model, population = MultilevelHybridPCA(1), repeated_spectra()["three visits"][:, :, 1, ::3]
+    """The same with refit=True, from 39 resamples of band powers at three visits."""
+    model, population = MultilevelHybridPCA(1), bands(cohort("retest")[:, 1])
     truth = model.fit(population).moment_icc_
     for size in SIZES:
         covered = covers(model, population, truth, size, runs, n_resamples=39, refit=True)
@@ -154,8 +176,8 @@ def multidim_intervals(runs=100):
 
 def reliability(runs=500):
     """How often icc_test rejects at 5%, from 99 resamples."""
-    visits, eyes = (X[:, :, :2] for X in repeated_spectra().values())
-    tasks = cohort("retest").values[:, :2, :2, ::40]
+    visits, eyes = cohort("retest").values[:, 1, :, 40:41, ::2], bands(cohort("mipdb"))
+    tasks = bands(cohort("retest")[:, :2])
     tasks = tasks - tasks.mean(axis=0)
 
     def dealt(population, size, rng, parts=2, unsteady=1):
@@ -234,6 +256,7 @@ STUDIES = [
     lost_channel,
     sizes,
     intervals,
+    raw_power,
     refitted_intervals,
     multidim_intervals,
     reliability,
