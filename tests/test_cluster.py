@@ -6,9 +6,10 @@ import joblib
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, cross_val_predict
 
 from skfda_eeg import (
+    AdaptiveCARRClassifier,
     BayesFPCA,
     CARRGFLMClassifier,
     HybridPCA,
@@ -17,6 +18,7 @@ from skfda_eeg import (
     datasets,
     inference,
 )
+from skfda_eeg.model_selection import SubjectKFold
 from tests.cases import all_cases
 
 CASES = all_cases()
@@ -51,6 +53,13 @@ def search(n_jobs):
     return model.set_params(scoring="neg_log_loss").fit(X, y).cv_results_["mean_test_score"]
 
 
+def adaptive_folds(n_jobs):
+    X, y, _ = datasets.make_carr_gflm(60, n_channels=3, n_points=12, random_state=0)
+    X, folds = X.assign_coords(subject=np.arange(60) // 3), SubjectKFold(2, True, 0)
+    model = AdaptiveCARRClassifier("age")
+    return cross_val_predict(model, X, y, cv=folds, n_jobs=n_jobs, method="predict_proba")
+
+
 def chains(n_jobs):
     model = BayesFPCA(2, n_draws=20, n_warmup=20, n_chains=2, n_jobs=n_jobs, random_state=0)
     return model.fit(datasets.make_bayes_curves(14, 12, random_state=0)[0]).draws_["mean"].values
@@ -81,7 +90,9 @@ def double_bootstrap(n_jobs):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-@pytest.mark.parametrize("work", [search, chains, permutations, band, refits, double_bootstrap])
+@pytest.mark.parametrize(
+    "work", [search, adaptive_folds, chains, permutations, band, refits, double_bootstrap]
+)
 def test_one_core_two_cores_and_the_cluster_agree(client, work):
     expected, before = work(1), n_tasks(client)
     assert_same(work(2), expected, 1e-10)

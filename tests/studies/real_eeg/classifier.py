@@ -8,6 +8,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from sklearn.base import clone
 from sklearn.decomposition import PCA
 from sklearn.ensemble import RandomForestClassifier
@@ -18,9 +19,15 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 
-from skfda_eeg import AdaptiveCARRClassifier, AdaptiveCARRRegressor, CARRGFLMClassifier
+from skfda_eeg import AdaptiveCARRClassifier, AdaptiveCARRRegressor, CARRGFLMClassifier, WelchPSD
 from skfda_eeg.model_selection import SubjectKFold
-from tests.studies.real_eeg import arithmetic_spectra, cohort, report, visual_erps
+from tests.studies.real_eeg import (
+    arithmetic_signals,
+    arithmetic_spectra,
+    cohort,
+    report,
+    visual_erps,
+)
 
 
 def rows(X):
@@ -33,6 +40,14 @@ def rows(X):
 def task(X, name, positive):
     X = rows(X)
     return X, X[name].isin(positive).values
+
+
+def arithmetic_segments(n_people=36):
+    """Five stretches of 4 s from each recording, as the rows of a study of single trials."""
+    welch, signals = WelchPSD(fmin=2, fmax=30, window_seconds=1, log=True), arithmetic_signals()
+    parts = [signals[:n_people, ..., start : start + 500] for start in range(0, 7500, 1500)]
+    X = xr.concat(list(map(welch.fit_transform, parts)), "trial").transpose("subject", ...)
+    return task(X, "condition", X.condition.values[1:])
 
 
 def main_tasks():
@@ -58,6 +73,7 @@ def further_tasks():
     return {
         "ERP trials: alcoholic, control": task(erps, "group", ["a"]),
         "ERP averages: alcoholic, control": task(erps.mean("trial"), "group", ["a"]),
+        "eegmat: five stretches of 4 s": arithmetic_segments(),
         "mipdb: eyes, one channel": task(mipdb.isel(channel=[65]), "condition", ["closed"]),
         "dementia: Alzheimer's, frontotemporal": task(
             dementia[dementia.group != "C"], "group", ["A"]
@@ -137,7 +153,7 @@ def cohorts(runs=2):
 
 def shapes(runs=2):
     """ERPs, one channel, five bands and missing channels."""
-    compare(further_tasks(), ["Logistic", "Tuned", "Adaptive", "Adaptive, age"], runs)
+    compare(further_tasks(), ["Logistic", "Tuned", "Adaptive"], runs)
 
 
 def outcomes(runs=2):
@@ -167,16 +183,17 @@ def outcomes(runs=2):
 
 def random_labels(runs=100):
     """Labels dealt at random to people: held-out log loss, and how often evidence exceeds 3."""
+    segments, is_arithmetic = arithmetic_segments(20)
     studies = {
-        "dementia, one row": rows(cohort("dementia")),
-        "eegmat, two rows": rows(arithmetic_spectra()),
-        "retest, three rows": rows(cohort("retest").sel(condition="closed")[:, :, ::3]),
+        "dementia, one row": (rows(cohort("dementia")), False),
+        "eegmat, two rows": (rows(arithmetic_spectra()), False),
+        "retest, three rows": (rows(cohort("retest").sel(condition="closed")[:, :, ::3]), False),
+        "eegmat, ten rows, conditions swapped or not": (segments, is_arithmetic),
     }
-    for title, X in studies.items():
+    for title, (X, within) in studies.items():
         people, found = pd.factorize(X.subject.values)[0], []
         for seed in range(runs):
-            rng = np.random.default_rng(seed)
-            y = rng.permutation(people.max() + 1)[people] % 2
+            y = np.random.default_rng(seed).permutation(people.max() + 1)[people] % 2 ^ within
             train, test = next(SubjectKFold(5, True, seed).split(X, y))
             model = AdaptiveCARRClassifier("age").fit(X[train], y[train])
             found.append([log_loss(y[test], model.predict_proba(X[test])), *(model.evidence() > 3)])
@@ -186,6 +203,22 @@ def random_labels(runs=100):
             report(f"{title}: {measure}", values, people.max() + 1)
 
 
+def planted(runs=50):
+    """Alpha power raised in a random half of mipdb: how often the evidence exceeds 3."""
+    X = rows(cohort("mipdb").sel(condition="closed")[:, ::6])
+    bump = 0.3 * np.exp(-0.5 * ((X.freq.values - 10) / 1.5) ** 2)  # twice the power at 10 Hz
+    ranks = X.age.values.argsort().argsort() / (len(X) - 1)
+    sizes = {"the same at all ages": 1.0, "as large on average, reversing with age": 2 - 4 * ranks}
+    for title, size in sizes.items():
+        found = []
+        for seed in range(runs):
+            y = np.random.default_rng(seed).permutation(len(X)) % 2
+            changed = X + ((y - 0.5) * size)[:, None, None] * bump
+            found.append(AdaptiveCARRClassifier("age").fit(changed, y).evidence() > 3)
+        for measure, values in pd.DataFrame(found).items():
+            report(f"{title}: {measure}", values, len(X))
+
+
 def evidence(runs=None):
     """The log Bayes factors on the eight tasks."""
     model = AdaptiveCARRClassifier("age")
@@ -193,4 +226,4 @@ def evidence(runs=None):
     print(pd.DataFrame(found).T.round(1).to_string())
 
 
-STUDIES = [cohorts, shapes, outcomes, random_labels, evidence]
+STUDIES = [cohorts, shapes, outcomes, random_labels, planted, evidence]
