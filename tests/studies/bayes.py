@@ -1,19 +1,18 @@
 """The simulations of Boland (2022), sections 2.4 and 3.4: python -m tests.studies.bayes
 
-Errors are integrated squared errors over the truth's squared norm, averaged over runs.
+Errors are integrated squared errors over the truth's squared norm, averaged over runs. Each fit
+has one short chain. The parts "curves" and "surfaces" also run on version 0.1.0.
 """
 
 import argparse
-import os
 import warnings
-from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from joblib import Parallel, delayed
 
-from skfda_eeg import BayesFPCA, BayesLongFPCA, WelchPSD
+from skfda_eeg import BayesFPCA, BayesLongFPCA
 from skfda_eeg.datasets import make_bayes_curves, make_bayes_surfaces
 from skfda_eeg.inference import area_ratios, covariance_depth, credible_band, posterior_envelope
 
@@ -72,6 +71,14 @@ SURFACE_CASE_1 = {"mean own median": 0.0003} | {
     }.items()
     for name, value in zip(FUNCTIONS, values, strict=True)
 }
+CHAINS = {"n_chains": 1, "n_draws": 200, "n_warmup": 150, "thin": 1}
+LONGER_CHAINS = CHAINS | {"n_draws": 1000}  # for the edges of bands and envelopes
+
+
+def fit(model, X):
+    """Fit without the diagnostics, which would take a third of the time."""
+    with warnings.catch_warnings(action="ignore"), patch.object(type(model), "_diagnose"):
+        return model.fit(X)
 
 
 def error(estimate, truth, weights, either_sign=False):
@@ -116,16 +123,13 @@ def summarise_axis(model, role, of, bases, truth, scores, orders):
     return row
 
 
-def run_curves(case, share, seed):
+def run_curves(case, share, regions, seed):
     X, _, truth = make_bayes_curves(case=case, outlier_fraction=share, random_state=seed)
-    chains = {} if case == 1 else {"n_chains": 2, "n_draws": 400, "n_warmup": 200, "thin": 1}
-    with warnings.catch_warnings(action="ignore"):
-        model = BayesFPCA(2, 20, 6, random_state=seed, **chains).fit(X)
-    own = {"own": "own"} if case == 1 else {}
+    model = fit(BayesFPCA(2, 20, 6, random_state=seed, **LONGER_CHAINS if regions else CHAINS), X)
+    own = {"own": "own", "extreme": "extreme"} if regions else {}
     orders = own and own | {"covariance": covariance_depth(model)}
     weights = model.axes_["curve"].weights
     return {
-        "r_hat": model.r_hat_,
         "mean true scores": error(truth.signal.mean(axis=0), truth.mean, weights),
         **summarise_function(model, "mean", "mean", 0, truth.mean, weights, own),
         **summarise_axis(
@@ -140,20 +144,18 @@ def run_curves(case, share, seed):
     }
 
 
-def run_surfaces(case, seed):
+def run_surfaces(case, regions, seed):
     X, _, truth = make_bayes_surfaces(case=case, random_state=seed)
-    model = BayesLongFPCA(2, 11, 4, n_chains=2, n_draws=500, thin=2 if case == 1 else 1)
-    with warnings.catch_warnings(action="ignore"):
-        model.set_params(random_state=seed).fit(X)
+    chains = LONGER_CHAINS if regions else CHAINS
+    model = fit(BayesLongFPCA(2, 11, 4, random_state=seed, **chains), X)
     weights = np.outer(model.axes_["trial"].weights, model.axes_["curve"].weights)
-    own = {"own": "own"} if case == 1 else {}
+    own = {"own": "own", "extreme": "extreme"} if regions else {}
     if own:
         own_and_kernel = own | {"kernel": covariance_depth(model, max_points=4000, random_state=0)}
     products = np.einsum("js,kt->stjk", truth.trial_components, truth.curve_components)
     products = products.reshape(-1, 4)
     kernel = model.factors_.kernel().reshape(weights.size, -1)
     row = {
-        "r_hat": model.r_hat_,
         "mean true scores": error(truth.signal.mean(axis=0), truth.mean, weights),
         "kernel averaged": error(
             kernel, products @ truth.score_covariance @ products.T, np.outer(weights, weights)
@@ -182,7 +184,7 @@ def repeat(function, count, n_jobs, *arguments):
 def compare(runs, paper):
     """Print our means with their standard errors, beside the paper's figures."""
     for name, value in paper.items():
-        ours = f"{runs[name].mean():.4f} ± {runs[name].sem():.4f}"
+        ours = f"{runs[name].mean():.5f} ± {runs[name].sem():.5f}"
         print(f"  {name:28}{ours:>20}   paper {value}", flush=True)
 
 
@@ -197,54 +199,33 @@ def show_case_one(runs, paper):
         "negative": "Negative area ratio",
     }.items():
         print(f"{title}\n{cells[key].unstack().T.round(3).to_string()}")
-    print(f"R-hat: median {runs['r_hat'].median():.4f}, largest {runs['r_hat'].max():.4f}")
 
 
 def study_curves(options):
     for (case, share), paper in TABLE_2_2.items():
-        count = options.runs if case == 1 else max(options.runs // 4, 2)
-        runs = repeat(run_curves, count, options.jobs, case, share)
-        print(f"Curves, case {case}, {share:.0%} outliers, {count} runs")
+        runs = repeat(run_curves, options.runs, options.jobs, case, share, False)
+        print(f"Curves, case {case}, {share:.0%} outliers, {len(runs)} runs")
         compare(runs, dict(zip(CURVE_COLUMNS, paper, strict=True)))
-        if case == 1:
-            show_case_one(runs, CURVE_CASE_1)
-            areas = {n: dict(zip(REGIONS, row, strict=False)) for n, row in TABLE_2_3.items()}
-            print(f"Area ratio in the paper\n{pd.DataFrame(areas).to_string()}")
 
 
 def study_surfaces(options):
     for case, paper in TABLE_3_2.items():
-        count = max(options.runs // (2 if case == 1 else 10), 2)
-        runs = repeat(run_surfaces, count, options.jobs, case)
-        print(f"Surfaces, case {case}, {count} runs")
+        runs = repeat(run_surfaces, options.runs, options.jobs, case, False)
+        print(f"Surfaces, case {case}, {len(runs)} runs")
         compare(runs, dict(zip(SURFACE_COLUMNS, paper, strict=True)))
-        if case == 1:
-            show_case_one(runs, SURFACE_CASE_1)
 
 
-def study_defaults(options):
-    """R-hat with every setting at its default. For curves, case 1 above has it too."""
-    for seed in range(5):
-        X = make_bayes_surfaces(random_state=seed)[0]
-        model = BayesLongFPCA(random_state=seed, n_jobs=options.jobs).fit(X)
-        print(f"Surfaces, case 1, seed {seed}: R-hat {model.r_hat_:.4f}, ESS {model.ess_:.0f}")
-    if "SKFDA_EEG_DATA" not in os.environ:
-        print("SKFDA_EEG_DATA is not set, so the real spectra are left out.")
-        return
-    stored = np.load(Path(os.environ["SKFDA_EEG_DATA"]) / "eegmat_125hz.npz")
-    for condition, counts in zip(stored["condition"], stored["counts"].swapaxes(0, 1), strict=True):
-        whole = xr.DataArray(counts, dims=("subject", "channel", "time"))
-        cut = xr.DataArray(
-            counts.reshape(*counts.shape[:2], 12, -1), dims=("subject", "channel", "trial", "time")
-        )
-        for name, Model, signals, settings in [
-            ("relative 6-14 Hz", BayesFPCA, whole, {"fmin": 6, "fmax": 14, "relative": True}),
-            ("log 1-30 Hz", BayesFPCA, whole, {"fmin": 1, "fmax": 30, "log": True}),
-            ("log 4-20 Hz, 12 segments", BayesLongFPCA, cut, {"fmin": 4, "fmax": 20, "log": True}),
-        ]:
-            X = WelchPSD(float(stored["sfreq"]), **settings).fit_transform(signals).mean("channel")
-            model = Model(random_state=0, n_jobs=options.jobs).fit(X)
-            print(f"{condition}, {name}: R-hat {model.r_hat_:.4f}, ESS {model.ess_:.0f}")
+def study_curve_regions(options):
+    """Bands, envelopes and depth medians in case 1."""
+    with warnings.catch_warnings(action="ignore"):  # of a few runs' ties
+        show_case_one(repeat(run_curves, options.runs, options.jobs, 1, 0.0, True), CURVE_CASE_1)
+    areas = {name: dict(zip(REGIONS, row, strict=False)) for name, row in TABLE_2_3.items()}
+    print(f"Area ratio in the paper\n{pd.DataFrame(areas).to_string()}")
+
+
+def study_surface_regions(options):
+    with warnings.catch_warnings(action="ignore"):
+        show_case_one(repeat(run_surfaces, options.runs, options.jobs, 1, True), SURFACE_CASE_1)
 
 
 def study_sampled_depth(options):
@@ -270,14 +251,15 @@ def study_sampled_depth(options):
 PARTS = {
     "curves": study_curves,
     "surfaces": study_surfaces,
-    "defaults": study_defaults,
+    "curve_regions": study_curve_regions,
+    "surface_regions": study_surface_regions,
     "depth": study_sampled_depth,
 }
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(PARTS), help=f"any of {list(PARTS)}")
-    parser.add_argument("--runs", type=int, default=200, help="of curves in case 1; others scale")
+    parser.add_argument("--runs", type=int, default=200, help="in each row")
     parser.add_argument("--jobs", type=int, default=1)
     options = parser.parse_args()
     for part in options.parts:

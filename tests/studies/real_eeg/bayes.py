@@ -7,6 +7,7 @@ the one before that by chance alone. Chains are short; everything else is at its
 
 import warnings
 from functools import cache
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -52,7 +53,8 @@ def fit(population, values, rng, **settings):
     X = xr.DataArray(
         values, {population.dims[-1]: population[population.dims[-1]]}, population.dims
     )
-    with warnings.catch_warnings(action="ignore"):
+    # The diagnostics would take a third of the time, and nothing here reads them.
+    with warnings.catch_warnings(action="ignore"), patch.object(Model, "_diagnose"):
         return Model(2, random_state=rng, **CHAINS, **settings).fit(X)
 
 
