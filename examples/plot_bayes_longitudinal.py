@@ -22,6 +22,13 @@ print(f"R-hat {model.r_hat_:.3f}, at least {model.ess_:.0f} effective draws")
 print(f"Noise variance {model.noise_variance_:.2f}; the truth is {truth.noise_variance}")
 
 # %%
+# Each axis' shares of the variance, with 95% intervals.
+results = model.results()
+for role in ("trial", "curve"):
+    shares = [f"{role}_variance_ratio{end}" for end in ("", "_lower", "_upper")]
+    print(results[shares].to_dataframe().round(2).to_string())
+
+# %%
 # The mean surface, in slices at three trials.
 plotting.plot_posterior_envelope(model, "mean")
 

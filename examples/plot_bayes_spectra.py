@@ -7,25 +7,22 @@ scalp-averaged spectra by depth, fit :class:`~skfda_eeg.BayesFPCA`, and draw cen
 envelopes of the mean and the eigenfunctions.
 
 The recordings are the resting ones of "EEG During Mental Arithmetic Tasks" (Zyma and others,
-2019; PhysioNet, doi:10.13026/C2JQ1P), from the folder that ``SKFDA_EEG_DATA`` names.
-:func:`~skfda_eeg.datasets.fetch_mental_arithmetic` downloads them.
+2019; PhysioNet, doi:10.13026/C2JQ1P), which
+:func:`~skfda_eeg.datasets.fetch_mental_arithmetic` downloads. Without them, the example simulates.
 """
-
-import os
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 
 from skfda_eeg import BayesFPCA, DepthEnvelope, WelchPSD, plotting
-from skfda_eeg.datasets import make_resting_eeg
-from skfda_eeg.inference import area_ratios, credible_band, posterior_envelope
+from skfda_eeg.datasets import get_data_home, make_resting_eeg
+from skfda_eeg.inference import credible_band
 from skfda_eeg.io import read_recordings
 
 SCALP = ["Fp1", "Fp2", "F7", "F3", "Fz", "F4", "F8", "T3", "C3", "Cz", "C4", "T4"]
 SCALP += ["T5", "P3", "Pz", "P4", "T6", "O1", "O2"]
-folder = Path(os.environ.get("SKFDA_EEG_DATA", ""))
+folder = get_data_home()
 
 if (folder / "eegmat_125hz.npz").exists():  # all 36 people, resampled
     stored = np.load(folder / "eegmat_125hz.npz")
@@ -37,8 +34,7 @@ else:
     print("The recordings were not found, so these are simulated.")
     signals = make_resting_eeg(36, random_state=0)[0]
 
-welch = WelchPSD(fmin=6, fmax=14, window_seconds=4, relative=True)
-X = welch.fit_transform(signals).mean("channel")
+X = WelchPSD(fmin=4, fmax=16, log=True).fit_transform(signals).mean("channel")
 
 # %%
 # Depth orders the spectra from the centre outwards. The shallowest deserve a look before any model
@@ -46,28 +42,34 @@ X = welch.fit_transform(signals).mean("channel")
 screen = DepthEnvelope(alpha=0.05).fit(X)
 print("Shallowest subjects:", X["subject"].values[~screen.central_])
 figure = plotting.plot_depth_envelope(screen)
-figure.axes[0].set_ylabel("Relative power (1/Hz)")
+figure.axes[0].set_ylabel("Log power")
 
 # %%
-# Alpha peaks are narrow, so we allow more splines and factors than the default.
-model = BayesFPCA(n_components=3, n_basis=22, n_factors=8, n_jobs=2, random_state=0).fit(X)
-print("Shares of variance:", model.explained_variance_ratio_.round(2))
-print(model.diagnostics_.round(3))
+# The data choose the number of splines. Each share of the variance has a 95% interval.
+model = BayesFPCA(n_draws=500, n_jobs=2, random_state=0).fit(X)
+print(f"{model.n_basis_} splines; R-hat {model.r_hat_:.3f}")
+shares = [f"explained_variance_ratio{end}" for end in ("", "_lower", "_upper")]
+print(model.results()[shares].to_dataframe().round(2))
 plotting.plot_trace(model, ["explained_variance", "noise_variance"])
 
 # %%
-# Each shade holds that share of the deepest draws. Where neighbouring eigenvalues are close, their
-# eigenfunctions trade places from draw to draw, and the outer envelopes widen.
-figure, axes = plt.subplots(2, 2, figsize=(9, 6.5), layout="constrained")
-plotting.plot_posterior_envelope(model, "mean", ax=axes[0, 0])
-axes[0, 0].set_ylabel("Mean relative power (1/Hz)")
-for component, ax in enumerate(axes.flat[1:]):
-    plotting.plot_posterior_envelope(model, "components", component, ax=ax)
+# Each shade holds that share of the deepest draws, and the dashed lines are the 95% simultaneous
+# band. The mean keeps the alpha peak of the plain average. Components that the table marks as tied
+# trade places from draw to draw, so we do not read them one by one.
+figure, axes = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
+plotting.plot_posterior_envelope(model, "mean", band=0.95, ax=axes[0])
+axes[0].plot(X["freq"], X.mean("subject"), "o", color="white", mec="black", ms=3)
+axes[0].set(ylabel="Mean log power", title="Dots are the plain average")
+plotting.plot_posterior_envelope(model, "components", 0, band=0.95, ax=axes[1])
 
 # %%
-# An envelope stays within the range of the draws, where a symmetric band need not.
-draws = model.draws_["components"].sel(component=0)
-envelope = posterior_envelope(model, "components", 0, order="covariance")
-print("Envelope:", area_ratios(draws, envelope["lower"], envelope["upper"]))
-print("Parametric band:", area_ratios(draws, *credible_band(draws, method="parametric")))
+# Two groups, with an envelope each that holds its whole mean with probability 0.95. Here the groups
+# are alternate people, so the band of their difference should hold zero.
+groups = {
+    name: BayesFPCA(n_draws=250, n_jobs=2, random_state=start).fit(X[start::2])
+    for start, name in enumerate(["Even", "Odd"])
+}
+plotting.plot_posterior_groups(groups)
+lower, upper = credible_band(groups["Even"].draws_["mean"] - groups["Odd"].draws_["mean"])
+print("The groups differ at", X["freq"].values[(lower > 0) | (upper < 0)], "Hz")
 plt.show()

@@ -14,7 +14,7 @@ from .._checks import check_choice, check_level, check_n_components
 from .._data import Census, Data, Layout, take_census
 from .._data.results import results_dataset, unit_power
 from .._numerics.eigen import Basis
-from .._numerics.factors.draws import FactorDraws
+from .._numerics.factors.draws import FactorDraws as FactorDraws
 from .._numerics.factors.mean_smoothing import Roughness, rough_mean, smooth_averages
 from .._numerics.factors.mean_tails import add_tails, power_sums
 from .._numerics.factors.spline_statistics import (

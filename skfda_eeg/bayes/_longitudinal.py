@@ -102,7 +102,7 @@ class BayesLongFPCA(FactorModel):
         ``trial_component_is_tied`` and ``curve_component_is_tied`` mark eigenfunctions that mix
         with a neighbour. The draws of a free mean have wider tails than those in ``factors_``,
         as far as the subjects are few or skewed, so that its bands hold their level.
-    factors_ : record
+    factors_ : FactorDraws
         Every draw's spline coefficients, loadings and variances. ``factors_.kernel()`` is the
         averaged covariance (trial, curve, trial, curve), and ``factors_[i].kernel()`` that of
         one draw.

@@ -49,20 +49,26 @@ def kernel_depth(max_points=None):
 
 
 def first_use(name, cached=False):
-    """A new process that imports the package and runs a few sweeps."""
+    """A new process that imports the package and runs a few sweeps, and the seconds of that fit."""
     script = (
-        f"import numpy, skfda_eeg; skfda_eeg.{name}(n_draws=4, n_warmup=0)"
-        ".fit(numpy.random.default_rng(0).normal(size=(9, 9)))"
+        f"import time, numpy; from skfda_eeg import {name}; start = time.perf_counter();"
+        f"{name}(n_draws=4, n_warmup=0).fit(numpy.random.default_rng(0).normal(size=(9, 9)));"
+        "print(time.perf_counter() - start)"
     )
 
     def run():
         with tempfile.TemporaryDirectory() as empty:
             settings = os.environ | ({} if cached else {"NUMBA_CACHE_DIR": empty})
-            subprocess.run([sys.executable, "-W", "ignore", "-c", script], env=settings, check=True)
+            command = [sys.executable, "-W", "ignore", "-c", script]
+            return float(subprocess.check_output(command, env=settings))
 
     if cached:
         run()
     return run
+
+
+def without_imports(fit_seconds, _):
+    return f"{fit_seconds:.1f} s after importing the class"
 
 
 JOBS = [
@@ -84,10 +90,13 @@ JOBS = [
         "Kernel depth, 6,000 draws on 56 × 37, 20,000 sampled points",
         lambda: kernel_depth(20_000),
     ),
-    Job("BayesFPCA, first use with compilation", lambda: first_use("BayesFPCA")),
-    Job(
-        "BayesLongFPCA, first use with compilation",
-        lambda: first_use("BayesLongFPCA"),
+    *(
+        Job(f"{name}, first use with compilation", partial(first_use, name), note=without_imports)
+        for name in ("BayesFPCA", "BayesLongFPCA")
     ),
-    Job("BayesLongFPCA, new process from the cache", lambda: first_use("BayesLongFPCA", True)),
+    Job(
+        "BayesLongFPCA, new process from the cache",
+        partial(first_use, "BayesLongFPCA", cached=True),
+        note=without_imports,
+    ),
 ]
