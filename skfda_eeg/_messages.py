@@ -80,6 +80,17 @@ def warn_of_ties(dim: str, numbers: Iterable[int]) -> None:
         )
 
 
+def warn_of_skewed_components(skewness: float | None) -> None:
+    """Warn that bands of eigenfunctions cover too little, if the data were marked as skewed."""
+    if skewness:
+        warn(
+            f"The data are skewed (skewness {skewness:.1f}), as raw and relative power are, so the "
+            "bands of their eigenfunctions cover too little. Model the logarithm of power: "
+            "WelchPSD(log=True).",
+            SkewWarning,
+        )
+
+
 @contextmanager
 def silenced(*categories: type[Warning]) -> Iterator[None]:
     """Ignore these warnings in the whole process, as for refits that would repeat them."""

@@ -13,10 +13,11 @@ from sklearn.utils.validation import check_is_fitted
 from .._checks import check_choice, check_level, check_n_components
 from .._data import Census, Data, Layout, take_census
 from .._data.results import results_dataset, unit_power
+from .._messages import warn_of_skewed_components
 from .._numerics.eigen import Basis
 from .._numerics.factors.draws import FactorDraws as FactorDraws
 from .._numerics.factors.mean_smoothing import Roughness, rough_mean, smooth_averages
-from .._numerics.factors.mean_tails import add_tails, power_sums
+from .._numerics.factors.mean_tails import add_tails, clear_skewness, power_sums
 from .._numerics.factors.spline_statistics import (
     ProductSplines,
     SplineStatistics,
@@ -63,6 +64,8 @@ class FactorFit(SamplingEstimator):
         check_is_fitted(self, "factors_")
         check_level(level)
         draws, units = self.draws_, self._data_units
+        components = draws[self._eigen_names["curve"].components]
+        warn_of_skewed_components(components.attrs.get("skewness"))
         variables = {"mean": summarise(draws["mean"], level, units, along=0)}
         for role, names in self._eigen_names.items():
             variables |= names.intervals(draws, self._pooled(role), level, units)
@@ -125,23 +128,24 @@ class FactorFit(SamplingEstimator):
         self.mean_ = splines.evaluate(self.factors_.mean.mean(axis=0)).reshape(self.axes_.shape)
         self.noise_variance_ = float(self.factors_.noise_variance.mean())
 
-    def _draw_means(self, data: Data, census: Census, rng: Generator) -> np.ndarray:
-        """The draws of the mean on the grid, with tails for few or skewed subjects."""
-        means = self.factors_.splines.evaluate(self.factors_.mean)
-        means = means.reshape(-1, *self.axes_.full_shape)
-        if self.mean_model == "paper":
-            return means
+    def _keep_draws(
+        self, data: Data, census: Census, eigenpairs: Mapping[str, Variable], rng: Generator
+    ) -> None:
+        """Set ``draws_`` and the diagnostics, and mark or warn of what would mislead."""
         scale = self._units.scale
         sums = data.sum_blocks(lambda block: power_sums((block - census.mean) / scale))
-        return add_tails(means, sums, data.n_subjects, rng)
-
-    def _keep_draws(self, means: np.ndarray, eigenpairs: Mapping[str, Variable]) -> None:
-        """Set ``draws_`` and the diagnostics, and warn of chains or components that mislead."""
+        means = self.factors_.splines.evaluate(self.factors_.mean)
+        means = means.reshape(-1, *self.axes_.full_shape)
+        if self.mean_model == "free":
+            means = add_tails(means, sums, data.n_subjects, rng)
         variables: dict[str, Variable] = {"mean": (self.axes_.members, means), **eigenpairs}
         variables["noise_variance"] = (), self.factors_.noise_variance
         self.draws_ = self._mark_ties(self._label(variables, self.n_chains))
         monitored = {name: self.draws_[name].values for name in ("mean", "noise_variance")}
+        skewness = clear_skewness(sums, data.n_subjects)
         for names in self._eigen_names.values():
+            if skewness:  # like the marks of ties, this stays with any selection of draws
+                self.draws_[names.components].attrs["skewness"] = skewness
             monitored |= names.monitored(self.draws_)
             names.warn_if_tied(self.draws_, self.n_components)
         self._diagnose(monitored, "If the data vary in more ways than n_factors allows, raise it.")

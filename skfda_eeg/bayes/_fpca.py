@@ -204,7 +204,7 @@ class BayesFPCA(FactorModel):
         self.averaged_components_ = eigen.averaged.components
         self.averaged_variance_ = eigen.averaged.variances
         self.n_components_ = len(self.components_)
-        self._keep_draws(self._draw_means(data, census, streams[0]), _NAMES.variables(eigen, axis))
+        self._keep_draws(data, census, _NAMES.variables(eigen, axis), streams[0])
         return self
 
     def _choose_sizes(self, data: Data, census: Census) -> ProductSplines:

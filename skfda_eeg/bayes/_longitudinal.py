@@ -214,7 +214,7 @@ class BayesLongFPCA(FactorModel):
         self.marginals_ = {role: eigen.pooled for role, eigen in margins.items()}
         self.averaged_marginals_ = {role: eigen.averaged for role, eigen in margins.items()}
         self._order_products(margins["curve"].total)  # both margins have this trace
-        self._keep_draws(self._draw_means(data, census, streams[0]), variables)
+        self._keep_draws(data, census, variables, streams[0])
         return self
 
     def _choose_sizes(self, data: Data, census: Census) -> ProductSplines:

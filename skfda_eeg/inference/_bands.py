@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._checks import ArgumentError, check_band
-from .._messages import warn_of_ties
+from .._messages import warn_of_skewed_components, warn_of_ties
 from .._numerics.bands import band_limits
 
 __all__ = ["credible_band"]
@@ -75,7 +75,7 @@ def credible_band(
     if not isinstance(draws, xr.DataArray):
         return _limits(np.asarray(draws), level, kind, method, over)
 
-    warn_if_tied(draws)
+    warn_if_marked(draws)
     sampled = [dim for dim in ("chain", "draw") if dim in draws.dims]
     if "draw" not in sampled:
         sampled = sampled or list(draws.dims[:1])  # type: ignore[arg-type]
@@ -91,8 +91,9 @@ def credible_band(
     return template.copy(data=lower), template.copy(data=upper)
 
 
-def warn_if_tied(draws: xr.DataArray) -> None:
-    """Warn if these are draws of eigenfunctions that a model has marked as tied."""
+def warn_if_marked(draws: xr.DataArray) -> None:
+    """Warn if these are draws of eigenfunctions that a model has marked as tied or skewed."""
+    warn_of_skewed_components(draws.attrs.get("skewness"))
     for name, tied in draws.coords.items():
         dim = str(name).removesuffix("_is_tied")
         is_function = set(draws.dims) - {"chain", "draw", dim}

@@ -15,7 +15,7 @@ from .._numerics.depth import band_depths, deepest, envelope
 from .._numerics.factors.kernel_depth import kernel_depths
 from .._numerics.resampling import make_rng
 from .._steps import BAYESIAN, find_step
-from ._bands import warn_if_tied
+from ._bands import warn_if_marked
 
 __all__ = ["AreaRatios", "area_ratios", "covariance_depth", "posterior_envelope"]
 
@@ -269,7 +269,7 @@ def _function_draws(model: Any, of: str, component: int) -> xr.DataArray:
         "Fit with a larger n_components for more." * bool(numbered),
     )
     chosen = dict.fromkeys(numbered, component)
-    warn_if_tied(draws.isel(chosen))
+    warn_if_marked(draws.isel(chosen))
     return draws.isel(chosen, drop=True)
 
 

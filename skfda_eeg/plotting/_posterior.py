@@ -8,7 +8,7 @@ import xarray as xr
 
 from .._checks import check_choice, check_level, require
 from .._data import Axis
-from .._messages import TiedComponentsWarning, silenced
+from .._messages import SkewWarning, TiedComponentsWarning, silenced
 from .._steps import BAYESIAN, find_step
 from ..inference import credible_band, posterior_envelope
 from ._common import axis_label, colour, draw_band, panels
@@ -65,10 +65,8 @@ def plot_posterior_envelope(
     lines = None
     if band is not None:
         check_level(band, "band")
-        draws = model.draws_[of]
-        draws = draws.isel({dim: component for dim in draws.dims if dim.endswith("component")})
-        with silenced(TiedComponentsWarning):  # the envelope has warned
-            lower, upper = credible_band(draws, band)
+        with silenced(SkewWarning, TiedComponentsWarning):  # the envelope has warned
+            lower, upper = credible_band(_draws_of(model, of, component), band)
         lines = f"{100 * band:g}% band", lower.values, upper.values
     return draw_envelopes(ax, axes, at, levels, edges, median, _title(of, component), band=lines)
 
@@ -113,15 +111,14 @@ def plot_posterior_groups(
     for name, given in models.items():
         model = find_step(given, *BAYESIAN).model
         result = posterior_envelope(model, of, component, order, level=level).drop_vars("depth")
-        axes, draws = _axes_of(model, result, of), model.draws_[of]
-        chosen = {dim: component for dim in draws.dims if dim.endswith("component")}
-        result["estimate"] = draws.isel(chosen, drop=True).mean(("chain", "draw"))
+        axes = _axes_of(model, result, of)
+        result["estimate"] = _draws_of(model, of, component).mean(("chain", "draw"))
         first = next(iter(groups.values()), result)["estimate"]
         if not first.coords.equals(result["estimate"].coords):
             raise ValueError(
                 f"The model of {name!r} has another grid than the first. Fit all groups on one."
             )
-        is_opposed = chosen and (result["estimate"] * first).sum() < 0
+        is_opposed = of.endswith("components") and (result["estimate"] * first).sum() < 0
         groups[name] = -result if is_opposed else result
 
     slices, grid = panel_slices(axes, at), axes[-1].grid
@@ -146,9 +143,8 @@ def plot_trace(model: Any, names: Sequence[str] | None = None, *, ax: Any = None
     model : fitted Bayesian estimator
     names : sequence of str, optional
         Variables of ``model.draws_``; by default the first twelve traces of all but the shares
-        of variance. A variable gets
-        a panel for each of its first two components, and a function is traced at the point
-        where the chains' means differ most.
+        of variance. A variable gets a panel for each of its first two components, and a function
+        is traced at the point where the chains' means differ most.
     ax : sequence of Axes, optional
         One for each panel.
 
@@ -181,6 +177,11 @@ def plot_trace(model: Any, names: Sequence[str] | None = None, *, ax: Any = None
     for line in legend.get_lines():
         line.set_linewidth(2)
     return figure
+
+
+def _draws_of(model: Any, of: str, component: int) -> xr.DataArray:
+    draws = model.draws_[of]
+    return draws.isel({d: component for d in draws.dims if d.endswith("component")}, drop=True)
 
 
 def _axes_of(model: Any, envelope: xr.Dataset, of: str) -> list[Axis]:

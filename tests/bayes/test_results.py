@@ -10,7 +10,12 @@ from numpy.testing import assert_allclose
 
 from skfda_eeg import BayesFPCA, BayesLongFPCA
 from skfda_eeg.datasets import make_bayes_curves
-from skfda_eeg.exceptions import RefitWarning, RepeatedSubjectsWarning, TiedComponentsWarning
+from skfda_eeg.exceptions import (
+    RefitWarning,
+    RepeatedSubjectsWarning,
+    SkewWarning,
+    TiedComponentsWarning,
+)
 from skfda_eeg.inference import credible_band, posterior_envelope
 from tests.bayes.dense import dense_marginals, point_weights
 from tests.stored import load
@@ -73,6 +78,23 @@ def test_only_tied_components_warn():
         credible_band(model.draws_["components"].sel(component=1))
 
 
+@pytest.mark.filterwarnings("error::skfda_eeg.exceptions.DataWarning")
+@pytest.mark.parametrize("Model", [BayesFPCA, BayesLongFPCA])
+def test_only_the_eigenfunctions_of_skewed_data_warn(Model):
+    rng = np.random.default_rng(0)
+    logs = 0.7 * rng.normal(size=(60, 1)) + 0.1 * rng.normal(size=(60, 8))
+    Model(1, **SHORT).fit(logs).results()
+    model = Model(1, **SHORT).fit(np.exp(logs))
+    name = "components" if Model is BayesFPCA else "curve_components"
+    credible_band(model.draws_["mean"])
+    with pytest.warns(SkewWarning, match="log=True") as caught:
+        model.results()
+        posterior_envelope(model, name)
+        credible_band(model.draws_[name][:, :, 0])
+    assert len(caught) == 3
+
+
+@pytest.mark.filterwarnings("ignore::skfda_eeg.exceptions.TiedComponentsWarning")
 @pytest.mark.parametrize("Model", [BayesFPCA, BayesLongFPCA])
 def test_several_rows_of_one_person_warn(Model):
     X = make_bayes_curves(20, 8, noise_variance=1, random_state=0)[0]

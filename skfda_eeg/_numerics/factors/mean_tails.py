@@ -18,6 +18,7 @@ from scipy.special import exprel
 
 _LEAST_DEGREES = 3.0  # fewer leave the draws no variance
 _LEAST_VARIANCE = 1e-12  # of standardised data; below it, higher moments are rounding error
+_MOST_SKEWNESS = 0.6  # real log spectra and ERPs stay below it, and relative power is near 1
 
 
 def power_sums(errors: np.ndarray) -> np.ndarray:
@@ -27,13 +28,27 @@ def power_sums(errors: np.ndarray) -> np.ndarray:
     return np.array([part.sum(axis=0) for part in (seen, squares, squares * errors, squares**2)])
 
 
-def add_tails(draws: np.ndarray, sums: np.ndarray, n_subjects: int, rng: Generator) -> np.ndarray:
-    """Reshape ``draws`` (draw, ...) about their average, given the data's :func:`power_sums`."""
+def _shapes(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each point's skewness and kurtosis, and whether it varies; where it does not, they are 0."""
     variance, third, fourth = sums[1:] / np.maximum(sums[0], 1)
     varies = variance > _LEAST_VARIANCE
     variance = np.where(varies, variance, np.inf)
-    bend = 2 * (third / variance**1.5) / (3 * np.sqrt(n_subjects))
-    excess = max(np.mean((fourth / variance**2)[varies]) - 3, 0) if varies.any() else 0
+    return third / variance**1.5, fourth / variance**2, varies
+
+
+def clear_skewness(sums: np.ndarray, n: int) -> float:
+    """The points' average skewness if it is strong and beyond chance for ``n`` subjects, else 0."""
+    skewness, _, varies = _shapes(sums)
+    average = float(skewness[varies].mean()) if varies.any() else 0.0
+    standard_error = np.sqrt(6 * (n - 2) / ((n + 1) * (n + 3)))  # at one point of Gaussian data
+    return average if abs(average) > max(_MOST_SKEWNESS, 2 * standard_error) else 0.0
+
+
+def add_tails(draws: np.ndarray, sums: np.ndarray, n_subjects: int, rng: Generator) -> np.ndarray:
+    """Reshape ``draws`` (draw, ...) about their average, given the data's :func:`power_sums`."""
+    skewness, kurtosis, varies = _shapes(sums)
+    bend = 2 * skewness / (3 * np.sqrt(n_subjects))
+    excess = max(kurtosis[varies].mean() - 3, 0) if varies.any() else 0
     degrees = max(2 / (2 / (n_subjects - 1) + excess / n_subjects), _LEAST_DEGREES)
 
     centre = draws.mean(axis=0)
