@@ -240,7 +240,7 @@ class MorletTFT(SignalTransformer, auto_wrap_output_keys=None):  # type: ignore[
             check_flag(name, getattr(self, name))
         if self.baseline is None:
             return
-        is_pair = np.shape(self.baseline) == (2,)
+        is_pair = np.array(self.baseline, dtype=object).shape == (2,)
         require(is_pair, "baseline", "(start, stop) in seconds", self.baseline)
         if self.log and self.baseline_mode == "difference":
             raise ArgumentError(

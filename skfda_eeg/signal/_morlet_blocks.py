@@ -50,7 +50,7 @@ class PowerOfBlocks:
             "NaN.": unmatched.reshape(leading),
             "The signal rides on an offset for {where}: its mean is far larger than its "
             "variation, and shows as power. Set remove_offset=True, or apply a high-pass "
-            "BandFilter first.": leaks.reshape(leading).any(axis=-1),
+            "BandFilter first.": np.asarray(leaks.reshape(leading).any(axis=-1)),
         }
 
     def _correct(
