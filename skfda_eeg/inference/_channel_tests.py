@@ -40,15 +40,21 @@ class ChannelTests:
         require(is_offered, "statistic", "'distance' for the parametric method", self.statistic)
 
     def resampled(
-        self, data: Data, comparison: Comparison, values: np.ndarray, seed: RandomState
+        self,
+        data: Data,
+        comparison: Comparison,
+        values: np.ndarray,
+        seed: RandomState,
+        is_skewed: bool = False,
     ) -> pd.DataFrame:
         """Permute or flip people, from (observation, channel, coefficient or point)."""
         studentise = self.method == "studentised"
+        match_spread = studentise and not is_skewed
         if self.statistic == "distance":
-            contrasts = distances(comparison, values, studentise)
+            contrasts = distances(comparison, values, studentise, match_spread)
             resample = partial(resample_distances, comparison.design)
             return self._of_contrasts(data, contrasts, resample, seed)
-        points = comparison.at_points(values, studentise)
+        points = comparison.at_points(values, match_spread)
         observed = np.fmax.reduce(points.largest(), axis=1)
         testable = _testable(data, ~np.isnan(observed))
         maxima = resample_maxima(

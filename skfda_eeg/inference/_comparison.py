@@ -56,17 +56,22 @@ class Comparison:
             )
         return result
 
-    def warn_if_skewed(self, values: np.ndarray) -> None:
-        """Warn where no test of the means of (observation, ...) can hold its level."""
+    def warn_if_skewed(self, values: np.ndarray) -> bool:
+        """Warn, and return True, where a test of the means of (observation, ...) may be lenient.
+
+        The groups' spreads then rest on a few people, and are better not matched: permuting the
+        people as they are is at least exact for like groups.
+        """
         skew, kept = skewness(self.design, self.average(values.reshape(len(values), -1)))
-        if skew > _MOST_SKEW and skew * kept > _MOST_SKEW_OF_DIFFERENCE:
+        if is_skewed := skew > _MOST_SKEW and skew * kept > _MOST_SKEW_OF_DIFFERENCE:
             cause = "few people" if self.design.within else "groups of unequal size or spread"
             warn(
                 f"The data are skewed (skewness {skew:.1f}), as raw power is. With {cause}, the "
-                "means then seem to differ more often than the level allows. Take logarithms, as "
-                "WelchPSD(log=True) does, or leave out recordings with artefacts.",
+                "means may seem to differ more often than the level allows. Take logarithms, as "
+                "WelchPSD(log=True) does. If these are logarithms, look for outlying recordings.",
                 SkewWarning,
             )
+        return is_skewed
 
 
 def average(groups: People, values: np.ndarray) -> np.ndarray:

@@ -137,8 +137,7 @@ def group_difference(
 
     with single_thread():
         comparison = compare(people, levels, confounders, curves, strata)
-        points = comparison.at_points(values)
-        comparison.warn_if_skewed(values)
+        points = comparison.at_points(values, match_spread=not comparison.warn_if_skewed(values))
     maxima = band_maxima(points, level, n_resamples, random_state, n_jobs=n_jobs, verbose=verbose)
 
     axes = [axis for axis in data.axes.present if not (is_repeat and axis is repeat)]

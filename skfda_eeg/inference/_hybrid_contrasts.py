@@ -50,7 +50,7 @@ def repeat_values(data: Data, window: Window, smooth: bool) -> np.ndarray:
 
 
 def distances(
-    comparison: Comparison, values: np.ndarray, studentise: bool
+    comparison: Comparison, values: np.ndarray, studentise: bool, match_spread: bool
 ) -> list[Distance | None]:
     """From (observation, channel, coefficient). A subject who lacks a channel is left out of it."""
     design, contrasts = comparison.design, list[Distance | None]()
@@ -62,7 +62,8 @@ def distances(
         if (fit := fits[seen.tobytes()]) is None:
             contrasts.append(None)
         elif studentise and design.is_permutable:
-            contrasts.append(StudentisedDistance.of(fit_with_spread(design, fit, channel), channel))
+            fit = fit_with_spread(design, fit, channel) if match_spread else fit
+            contrasts.append(StudentisedDistance.of(fit, channel))
         else:
             contrasts.append(Distance.of(fit, channel))
     return contrasts

@@ -122,10 +122,8 @@ def group_test(
     with single_thread():
         comparison = compare(rows.people, codes, read_confounders(adjust_for, rows))
         values = group_values(data, window, codes, interaction, statistic == "distance")
-        table = tests.resampled(data, comparison, values, random_state)
-        if not comparison.design.within:
-            comparison.warn_if_skewed(values)
-    return table
+        is_skewed = not comparison.design.within and comparison.warn_if_skewed(values)
+        return tests.resampled(data, comparison, values, random_state, is_skewed)
 
 
 def repeat_test(

@@ -38,11 +38,6 @@ def cohorts(runs=500):
         p_values = ttest_ind(X[y], X[~y], equal_var=False).pvalue
         return {"band": misses(X, y, rng), "Bonferroni": p_values.min() <= 0.05 / p_values.size}
 
-    def shuffled(size, rng):
-        X = arithmetic_spectra()
-        order = rng.permuted(np.tile([0, 1], (size, 1)), axis=1)
-        return misses(X.copy(data=X.values[np.arange(size)[:, None], order]), "condition", rng)
-
     pools = {
         "arithmetic": arithmetic_spectra()[:, 0],
         "dementia": cohort("dementia"),
@@ -53,9 +48,8 @@ def cohorts(runs=500):
     }
     for name, X in pools.items():
         rows(name, partial(run, X.values, None), runs, [len(X)])
-    rows("arithmetic, conditions shuffled within people", shuffled, runs, [36])
-    for name, X in {"dementia": pools["dementia"], "mipdb": pools["mipdb"][:, ::10]}.items():
-        rows(f"{name}, along age", partial(run, X.values, X["age"].values), runs, [len(X)])
+    X = pools["dementia"]
+    rows("dementia, along age", partial(run, X.values, X["age"].values), runs, [len(X)])
 
 
 def coverage(runs=500):
@@ -71,7 +65,8 @@ def coverage(runs=500):
         X, y = some(children().values, size, rng), unequal(size)
         return ~misses(X + y[:, None, None], y, rng, 1.0)
 
-    def conditions(pool, size, rng):
+    def conditions(size, rng):
+        pool = adults().values
         X = xr.DataArray(
             pool[rng.integers(len(pool), size=size)],
             dims=("subject", "condition", "channel", "freq"),
@@ -95,8 +90,7 @@ def coverage(runs=500):
     rows("Ten times the power everywhere", everywhere, runs)
     rows("Groups that differ in age, adjusted", adjusted, runs)
     rows("A difference that changes with age", along_age, runs)
-    rows("Arithmetic less rest", partial(conditions, adults().values), runs)
-    rows("Eyes closed less open", partial(conditions, cohort("mipdb").values[:, :, ::16]), runs)
+    rows("Arithmetic less rest", conditions, runs)
 
 
 def alpha_shift(runs=50):

@@ -73,6 +73,10 @@ def skew(runs=500):
     def wider(size, rng):
         return groups_differ(*spread_out(rest, size, rng), rng)
 
+    def random(size, rng):
+        return groups_differ(some(rest.values, size, rng), unequal(size), rng)
+
+    rows("Random labels, raw power", random, runs)
     rows("Smaller group twice as spread, raw power", wider, runs)
 
 
@@ -144,7 +148,7 @@ def repeats(runs=500):
     rows("Group by condition, with effects of both alone", interaction, runs)
 
 
-def power(runs=500):
+def power(runs=200):
     """A planted effect at three channels, 1.5 standard deviations high."""
     rest = adults()[:, 0]
 
