@@ -56,12 +56,13 @@ def read_recordings(
         The files' path, with fields in braces, as in ``"eeg/{subject}_{condition}.edf"``. Each
         field becomes a coordinate of text, and the one that identifies people is also
         ``subject``. ``*``, ``?`` and ``**/`` match without making one, and ``{subject:[^_]+}``
-        limits a field by a regular expression.
+        limits a field by a regular expression. If no field identifies people, ``subject`` is the
+        file's name without its extension and without fields such as ``condition`` or ``run``.
     subjects : path-like or DataFrame, optional
         A table whose columns become coordinates. It is joined on the column that holds the files'
         identifiers: the values of the field ``subject`` or of another field, or else the files'
-        names without their extension. A column that is named like another field must match too,
-        as in a table with a row per visit.
+        names or folders. A column that is named like another field must match too, as in a table
+        with a row per visit.
     picks : str or list of str, optional
         Channel names in the order wanted, one of MNE's channel types such as ``"eeg"``, or
         ``"all"``. By default the EEG channels, without those whose names, units or rates show

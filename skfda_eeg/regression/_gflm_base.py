@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._base import Estimator
 from .._checks import ArgumentError, check_flag, check_level
 from .._data import Data, Roster, Rows, align, read_labels
+from .._data.axes import position_coords
 from .._data.results import interval_dataset, results_dataset, unit_power
 from .._data.roster import row_signatures
 from .._messages import listing, warn
@@ -239,6 +240,7 @@ class CurveModel(Estimator):
         coords = {"covariate": labels, "channel": self.axes_["channel"].ticks, "curve": curve.ticks}
         attrs = {} if units is None else {"units": units}
         result = xr.DataArray(array, coords, ("class", *coords), attrs=attrs)
+        result = result.assign_coords(position_coords("channel", self.axes_["channel"].positions))
         if slices.name is not None:
             result["covariate"].attrs.update(long_name=str(slices.name), kind=slices.kind)
         # The input's own names, such as age and freq, select too.

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from skfda_eeg import HybridPCA, WelchPSD
+from skfda_eeg import AdaptiveCARRClassifier, HybridPCA, WelchPSD
 from skfda_eeg._data.axes import channel_axis
 from skfda_eeg._data.montages import positions_by_name
 from skfda_eeg.io import set_positions
@@ -60,6 +60,9 @@ def test_positions_pass_through_steps_and_into_models():
     model = HybridPCA().fit(WelchPSD(window_seconds=1).fit_transform(X))
     assert_allclose(100 * model.axes_["channel"].positions, list(sites.values())[::-1])
     assert drawn(X).images
+    classifier = AdaptiveCARRClassifier().fit(X, [0, 1] * 4)
+    for result in model.results(), classifier.results(), classifier.coef_function():
+        assert_array_equal(result["position_x"], X["position_x"])
 
 
 def test_channels_without_a_place_are_named_under_the_map():

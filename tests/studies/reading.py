@@ -77,7 +77,7 @@ def bids(root, arguments):
 
     X = read_bids(root, join_runs=True, lazy=True)
     spectra = skfda_eeg.WelchPSD(fmin=1, fmax=30, log=True).fit_transform(X).compute()
-    model = skfda_eeg.CARRGFLMClassifier(covariate="age")
+    model = skfda_eeg.AdaptiveCARRClassifier(covariate="age")
     auc = cross_val_score(model, spectra, X["session"], cv=SubjectKFold(), scoring="roc_auc")
     print(f"Rest against counting, five folds by person: AUC {auc.mean():.2f}")
 
