@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .._messages import listing
@@ -56,7 +57,8 @@ def add_tables(records: pd.DataFrame, folder: Path, warn_of_missed: bool) -> pd.
     for name in table.columns.intersection(records.columns):
         both = table[name], records[name]
         levels = [each for c in both if c.dtype == "category" for each in c.cat.categories]
-        merged = both[0].astype(object).fillna(both[1].astype(object)).infer_objects()
+        merged = pd.Series(np.where(both[0].isna(), both[1].astype(object), both[0].astype(object)))
+        merged = merged.set_axis(records.index).infer_objects()
         table[name] = _as_categories(merged, levels) if levels else merged
     return records.assign(**dict(table.items()))
 

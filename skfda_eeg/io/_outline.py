@@ -85,7 +85,8 @@ def unpack(
                 f"{type(data).__name__}. {advice}"
             )
         if kind == "Epochs" and not data.preload:
-            data = data.copy().drop_bad(verbose="error")  # loading would reject epochs in place
+            data = data.copy()  # loading would reject epochs in place
+            data.drop_bad(verbose="error")
         axes = {"freq": "freqs"} if kind.endswith(("Spectrum", "TFR")) else {}
         axes |= {"time": "times"} if kind != "Raw" and not kind.endswith("Spectrum") else {}
         outline = Outline(

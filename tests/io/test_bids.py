@@ -172,7 +172,7 @@ def test_people_who_lack_files_or_rows_are_named(small):
     (small / "participants.tsv").write_text("participant_id\tage\nsub-07\t9\n")
     with pytest.warns(UserWarning) as caught:
         assert read_bids(small)["age"].isnull().all()
-    no_row, no_file = (str(warning.message) for warning in caught)
+    no_row, no_file, *_ = (str(each.message) for each in caught)  # older MNE-BIDS adds one
     assert "no row for 03" in no_row and "sub-07" in no_file
 
 
