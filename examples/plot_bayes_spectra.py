@@ -26,7 +26,8 @@ folder = get_data_home()
 
 if (folder / "eegmat_125hz.npz").exists():  # all 36 people, resampled
     stored = np.load(folder / "eegmat_125hz.npz")
-    signals = xr.DataArray(stored["counts"][:, 0], dims=("subject", "channel", "time"))
+    microvolts = stored["counts"][:, 0] * stored["microvolts_per_count"]
+    signals = xr.DataArray(microvolts, dims=("subject", "channel", "time"))
     signals["time"] = signals["time"] / stored["sfreq"]
 elif len(list(folder.glob("eegmat/Subject*_1.edf"))) >= 5:
     signals = read_recordings(folder / "eegmat" / "{subject}_1.edf", picks=SCALP, duration=60)
@@ -49,13 +50,13 @@ figure.axes[0].set_ylabel("Log power")
 model = BayesFPCA(n_draws=500, n_jobs=2, random_state=0).fit(X)
 print(f"{model.n_basis_} splines; R-hat {model.r_hat_:.3f}")
 shares = [f"explained_variance_ratio{end}" for end in ("", "_lower", "_upper")]
-print(model.results()[shares].to_dataframe().round(2))
+print(model.results()[shares].to_dataframe().round(2).to_string())
 plotting.plot_trace(model, ["explained_variance", "noise_variance"])
 
 # %%
 # Each shade holds that share of the deepest draws, and the dashed lines are the 95% simultaneous
 # band. The mean keeps the alpha peak of the plain average. Components that the table marks as tied
-# trade places from draw to draw, so we do not read them one by one.
+# would trade places from draw to draw, and could not be read one by one.
 figure, axes = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 plotting.plot_posterior_envelope(model, "mean", band=0.95, ax=axes[0])
 axes[0].plot(X["freq"], X.mean("subject"), "o", color="white", mec="black", ms=3)

@@ -59,12 +59,12 @@ class EigenNames:
         return draws.assign_coords({self.tied: (self.dim, tied)})
 
     def warn_if_tied(self, draws: xr.Dataset, n_components: float) -> None:
-        """Warn of ties among components that were asked for by number, or else in the first.
+        """Warn of ties among components that were asked for by number.
 
         A fraction of the variance nearly always ends in small, tied components that nobody reads.
         """
-        tied = draws[self.tied].values
-        warn_of_ties(self.dim, np.flatnonzero(tied if is_count(n_components) else tied[:1]))
+        if is_count(n_components):
+            warn_of_ties(self.dim, np.flatnonzero(draws[self.tied].values))
 
     def intervals(
         self, draws: xr.Dataset, pooled: Basis, level: float, units: str | None
