@@ -234,7 +234,8 @@ class MarginalMDPCA(ScoreTransformer):
         Returns
         -------
         score : float
-            On held-out subjects it falls again when there are too many components.
+            On held-out subjects it falls once the components left out are white noise. Wavelet
+            power of real EEG has none such, so choose its size by the explained variance.
         """
         data = read_input(self, X, _LAYOUT, training=False, free=("trial",))
         total, count = data.sum_blocks(self._model.log_density)

@@ -35,6 +35,8 @@ from ._trend_design import coefficient_names, learn_design, read_regions, region
 
 __all__ = ["TrialTrendModel"]
 
+# A fit holds four float64 matrices of cross-products for each subject and each pair of splines.
+_BYTES_AN_ENTRY = 4 * 8
 _LAYOUT = Layout(
     ("repeat", "channel", "trial", "component"),
     (
@@ -95,7 +97,9 @@ class TrialTrendModel(MeanCurves):
     log_likelihood_ : ndarray of shape (component,)
         The restricted log-likelihood, as lme4 and nlme define it.
     aic_ : ndarray of shape (component,)
-        From the maximum-likelihood fit, so it can compare formulas and values of ``n_basis``.
+        From the maximum-likelihood fit, so it can compare formulas and values of ``n_basis``. It
+        assumes independent noise, and on real EEG asks for too many splines: compare the errors
+        of ``predict(X, level="population")`` in held-out people.
     singular_ : ndarray of bool, of shape (component,)
         Whether a covariance has less than full rank, which is an ordinary outcome.
     basis_ : ndarray of shape (trial, n_basis + 1)
@@ -306,7 +310,7 @@ class TrialTrendModel(MeanCurves):
         n, n_repeats, n_channels, n_trials = scores.shape
         width = len(self.coef_names_) + len(self.regions_) * (self.n_basis_ + 1)
         check_memory(
-            4 * 8 * n * width**2,
+            _BYTES_AN_ENTRY * (n + (self.n_basis_ + 1) ** 2) * width**2,
             f"A model with {len(self.coef_names_)} fixed effects",
             "Cross fewer factors, or use regions in place of single channels.",
         )

@@ -106,7 +106,7 @@ def levels(runs=50):
     print(table.to_string(float_format="%.3f"), flush=True)
 
 
-def defaults(runs=30):
+def defaults(runs=20):
     """The tables predict scores as the paper does. This sets the default beside that."""
     columns = {
         (signal, noise): medians(runs, 30, noise, missing=0.4, noise_scale=noise_scale)

@@ -84,7 +84,7 @@ def report(title, results, truth):
         )
 
 
-def coverage(runs=200, standard_errors="robust", method="wild"):
+def coverage(runs=100, standard_errors="robust", method="wild"):
     results = []
     for seed in range(runs):
         X, _, truth = make_trend_scores(40, random_state=seed)

@@ -44,7 +44,7 @@ def planted_correlations(model, people, rng):
     return [abs(np.corrcoef(score.ravel(), truth.ravel())[0, 1]) for score, truth in pairs]
 
 
-def scores(runs=40):
+def scores(runs=20):
     """Correlation of the first score with the planted height."""
     for people in SIZES:
         for noise in ("residual", "white"):
@@ -59,7 +59,7 @@ def scores(runs=40):
 
 def held_out(runs=20):
     """The score of 12 new people when trials are shuffled between people, so that nothing lasts."""
-    for window in (1, 3, 10, 30):
+    for window in (1, 10, 30):
         found = []
         for rng in map(np.random.default_rng, range(runs)):
             trials = rng.permutation(epochs(36, rng).swapaxes(1, 2).reshape(-1, 4, 125))

@@ -10,6 +10,7 @@ from functools import cache, partial
 
 import numpy as np
 import xarray as xr
+from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
 from skfda_eeg import MarginalMDPCA, MorletTFT, MovingAverageERP, TrialTrendModel
@@ -180,6 +181,26 @@ def double_bootstrap(runs=100):
         bootstrap_rows(results, 0.0, people)
 
 
+def mean_curve_score(model, X, y=None):
+    return -np.mean((X - model.predict(X, level="population")) ** 2)
+
+
+def spline_size(runs=20):
+    """How often 1 is chosen from 1, 3 and 6 splines, when the true mean is a planted line."""
+    population, sizes, by_aic, by_folds = first_scores()[:, 0], [1, 3, 6], [], []
+    line = population.std() * np.linspace(0, 1, 60)[:, None]
+    for rng in map(np.random.default_rng, range(runs)):
+        # Starting each person at a random second flattens the recordings' own drift.
+        X = line + np.array([np.roll(each, rng.integers(60), axis=1) for each in population])
+        by_aic.append(np.argmin([TrialTrendModel(n_basis=size).fit(X).aic_[0] for size in sizes]))
+        options = {"scoring": mean_curve_score, "cv": 3, "refit": False}
+        by_folds.append(
+            GridSearchCV(TrialTrendModel(), {"n_basis": sizes}, **options).fit(X).best_index_
+        )
+    report("by the lowest aic_", np.equal(by_aic, 0), 36)
+    report("by the error in held-out people", np.equal(by_folds, 0), 36)
+
+
 def lost_channel(runs=10):
     """R² of MarginalMDPCA.reconstruct for the channel, of 19, that each person lacks."""
     X, found = power()[:, 0, :, :12], []
@@ -204,5 +225,6 @@ STUDIES = [
     raw_power,
     pipeline,
     double_bootstrap,
+    spline_size,
     lost_channel,
 ]
