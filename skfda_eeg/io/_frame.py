@@ -3,7 +3,6 @@
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,33 +10,19 @@ import pandas as pd
 import xarray as xr
 
 from .._checks import ArgumentError, check_choice, check_positive
-from .._data.axes import ORDERED, ROLE_OF
-from .._data.channels import channel_key
+from .._data.axes import ROLE_OF
 from .._data.memory import check_memory
 from .._data.tables import CATEGORIES, as_pandas
 from .._messages import listing
 from ._findings import Findings
-from ._labels import as_array, as_coordinate, find_column, name_key, natural_key, tidy_text
-from ._marks import MIN_FLAT_SAMPLES
+from ._frame_axes import TableAxis, count_within, in_seconds, read_axis, read_values
+from ._labels import as_coordinate, find_column
 from ._messages import warn
-from ._names import references_in, tidy_name, warn_of_references, warn_of_strange_sites
 from ._people import is_person_name
 from ._table import read_long_table
 from ._units import is_flat
 
 __all__ = ["from_frame"]
-
-_CHANNEL_NAMES = ("channel", "electrode")
-_SLOWEST_STEP = 0.19  # seconds; what samples at 5 kHz look like in milliseconds
-
-
-@dataclass(frozen=True)
-class _Axis:
-    """An axis of the result, and each row's position on it."""
-
-    name: str
-    labels: np.ndarray
-    codes: np.ndarray
 
 
 def from_frame(
@@ -102,15 +87,15 @@ def from_frame(
         raise ValueError(f"value and dims must name different columns; got {value!r} and {dims}.")
 
     axes = [
-        _read_axis(name, frame[column], first=name == dims[0])
+        read_axis(name, frame[column], first=name == dims[0])
         for name, column in zip(dims, columns, strict=False)
     ]
-    axes = [_renumber(axis, axes[0]) if axis.name == renumber else axis for axis in axes]
-    values = _fill(_read_values(frame[columns[-1]]), axes, duplicates)
+    axes = [count_within(axis, axes[0]) if axis.name == renumber else axis for axis in axes]
+    values = _fill(read_values(frame[columns[-1]]), axes, duplicates)
 
     coords: dict[str, Any] = {axis.name: axis.labels for axis in axes}
     if "time" in coords:
-        coords["time"] = _in_seconds(coords["time"], sfreq)
+        coords["time"] = in_seconds(coords["time"], sfreq)
         _warn_of_flat_signals(values, axes)
     coords |= _covariates(frame.drop(columns=columns), axes)
     X = xr.DataArray(values, dims=dims, coords=coords, name=value)
@@ -149,121 +134,12 @@ def _load(frame: pd.DataFrame | str | os.PathLike[str]) -> pd.DataFrame:
     return frame.reset_index(levels) if levels else frame
 
 
-def _rows(column: pd.Series, where: Any) -> str:
-    return f"{'line' if column.index.name == 'line' else 'row'} {listing(column.index[where])}"
-
-
-def _read_values(column: pd.Series) -> np.ndarray:
-    numbers = pd.to_numeric(column, errors="coerce")
-    wrong = (numbers.isna() & column.notna()).to_numpy()
-    if wrong.any() or numbers.dtype.kind == "c" or column.dtype.kind in "mM":
-        row = wrong.argmax()
-        raise ValueError(
-            f"Column {column.name!r} must hold real numbers, but {_rows(column, [row])} has "
-            f"{column.iloc[row]!r}. Correct or empty the cell; read_table reads decimal commas."
-        )
-    return numbers.to_numpy(dtype=np.float64, na_value=np.nan)
-
-
-def _read_axis(name: str, column: pd.Series, first: bool) -> _Axis:
-    categorical = isinstance(column.dtype, pd.CategoricalDtype)
-    codes, labels = pd.factorize(column, sort=categorical)
-    if (codes < 0).any():
-        raise ValueError(
-            f"Column {column.name!r} is empty in {_rows(column, codes < 0)}. Every "
-            "row needs a value in each of dims: fill these in, or remove the rows."
-        )
-    labels = as_array(labels)
-    is_text = labels.dtype.kind in "OU"
-    if is_text and name in ("time", "freq"):
-        labels, is_text = _read_values(column)[np.unique(codes, return_index=True)[1]], False
-    # Numbers along a curve or the trials must rise, whatever the order of their categories.
-    keeps_order = categorical and (is_text or ROLE_OF.get(name) not in ORDERED)
-    if labels.dtype.kind == "f" and not keeps_order:
-        if np.isinf(labels).any():
-            where = _rows(column, np.isinf(labels)[codes])
-            raise ValueError(f"Column {column.name!r} is infinite in {where}. Correct the cell.")
-        return _merge_roundings(name, labels, codes)
-    if is_text:
-        merged, labels = _merge_spellings(name, [tidy_text(str(label)) for label in labels])
-        codes = merged[codes]
-    if (is_text and name in _CHANNEL_NAMES) or keeps_order:
-        return _Axis(name, labels, codes)
-    # Subjects are sorted as pandas sorts them, so that labels taken from a groupby line up.
-    keys = [natural_key(label) for label in labels] if is_text and not first else labels
-    order = np.array(sorted(range(len(labels)), key=keys.__getitem__))
-    return _Axis(name, labels[order], np.argsort(order)[codes])
-
-
-def _merge_roundings(name: str, labels: np.ndarray, codes: np.ndarray) -> _Axis:
-    """Sort numbers, and take those that differ by rounding alone (0.1 + 0.2 and 0.3) as one."""
-    order = np.argsort(labels)
-    labels = labels[order]
-    is_new = np.r_[True, np.diff(labels) > 4 * np.spacing(np.abs(labels).max())]
-    is_new[1:] |= np.diff(labels) >= 1  # long identifiers that were stored as floats
-    return _Axis(name, labels[is_new], (np.cumsum(is_new) - 1)[np.argsort(order)][codes])
-
-
-def _merge_spellings(name: str, texts: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """Return each text's position among the distinct labels, and those labels."""
-    keys = texts
-    if name in _CHANNEL_NAMES:
-        warn_of_references({own: text for text in texts for own in references_in([text])})
-        texts = [tidy_name(text) for text in texts]
-        keys = [channel_key(text) for text in texts]
-    codes = pd.factorize(np.array(keys, dtype=object))[0]
-    labels = np.array(texts)[np.unique(codes, return_index=True)[1]]
-    if name in _CHANNEL_NAMES:
-        warn_of_strange_sites(labels.tolist(), name)
-    alike = pd.Index(map(name_key, labels)).duplicated(keep=False)
-    if alike.any():
-        warn(f"The {name} labels {listing(labels[alike])} look alike, but were kept apart.")
-    return codes, labels
-
-
-def _renumber(axis: _Axis, subjects: _Axis) -> _Axis:
-    ranks = pd.Series(axis.codes).groupby(subjects.codes).rank(method="dense")
-    codes = ranks.to_numpy(dtype=np.intp) - 1
-    return replace(axis, labels=np.arange(codes.max() + 1), codes=codes)
-
-
-def _in_seconds(times: np.ndarray, sfreq: float | None) -> np.ndarray:
-    if times.dtype.kind not in "iuf":
-        if times.dtype.kind == "m" and sfreq is None:
-            return times / np.timedelta64(1, "s")
-        raise ValueError(f"Column 'time' must hold seconds or sample indices; got {times.dtype}.")
-    whole = times % 1 == 0
-    if sfreq is None:
-        if whole.all() and len(times) >= MIN_FLAT_SAMPLES:
-            warn(
-                f"Column 'time' holds whole numbers, {times[0]:g} to {times[-1]:g}, which will be "
-                "taken as seconds. Pass sfreq= if they count samples; divide milliseconds by 1000."
-            )
-        elif len(times) >= MIN_FLAT_SAMPLES and (step := np.diff(times).min()) >= _SLOWEST_STEP:
-            warn(
-                f"Column 'time' rises in steps of {step:g}, which will be taken as seconds. If it "
-                "holds milliseconds, divide it by 1000."
-            )
-        return times
-    if not whole.all():
-        raise ValueError(
-            f"With sfreq, column 'time' must hold sample indices, but it has {times[~whole][0]:g}. "
-            "Leave sfreq out if the times are in seconds."
-        )
-    if len(times) > 1 and (step := np.diff(times).min()) > 1 and sfreq != 1000:
-        warn(
-            f"Column 'time' rises in steps of {step:g}, which gives {sfreq / step:g} Hz. If it "
-            "holds milliseconds and not sample indices, pass sfreq=1000."
-        )
-    return times / sfreq
-
-
-def _describe_cell(axes: list[_Axis], index: Sequence[int] | np.ndarray) -> str:
+def _describe_cell(axes: list[TableAxis], index: Sequence[int] | np.ndarray) -> str:
     pairs = zip(axes, index, strict=True)
     return "(" + ", ".join(f"{axis.name}={axis.labels[i]}" for axis, i in pairs) + ")"
 
 
-def _fill(values: np.ndarray, axes: list[_Axis], duplicates: str) -> np.ndarray:
+def _fill(values: np.ndarray, axes: list[TableAxis], duplicates: str) -> np.ndarray:
     """Put each row's value in its cell of a dense array."""
     shape = tuple(len(axis.labels) for axis in axes)
     size = math.prod(shape)
@@ -287,7 +163,7 @@ def _fill(values: np.ndarray, axes: list[_Axis], duplicates: str) -> np.ndarray:
 
 
 def _resolve_duplicates(
-    cells: np.ndarray, values: np.ndarray, axes: list[_Axis], duplicates: str
+    cells: np.ndarray, values: np.ndarray, axes: list[TableAxis], duplicates: str
 ) -> tuple[np.ndarray, np.ndarray]:
     shared = pd.Index(cells).duplicated(keep=False)
     groups = pd.Series(values[shared]).groupby(cells[shared])
@@ -305,7 +181,7 @@ def _resolve_duplicates(
     return np.r_[cells[~shared], kept.index], np.r_[values[~shared], kept.to_numpy()]
 
 
-def _warn_of_flat_signals(values: np.ndarray, axes: list[_Axis]) -> None:
+def _warn_of_flat_signals(values: np.ndarray, axes: list[TableAxis]) -> None:
     others = [axis for axis in axes if axis.name != "time"]
     if others:
         flat = is_flat(np.moveaxis(values, [axis.name for axis in axes].index("time"), -1))
@@ -314,7 +190,7 @@ def _warn_of_flat_signals(values: np.ndarray, axes: list[_Axis]) -> None:
         findings.report()
 
 
-def _covariates(rest: pd.DataFrame, axes: list[_Axis]) -> dict[str, Any]:
+def _covariates(rest: pd.DataFrame, axes: list[TableAxis]) -> dict[str, Any]:
     """Attach each remaining column to the first axis, or subject and repeat, that determines it."""
     homes = [[axis] for axis in axes]
     homes += [[axes[0], axis] for axis in axes[1:-1] if ROLE_OF.get(axis.name) == "repeat"]

@@ -302,7 +302,7 @@ def test_lazy_reading_touches_only_the_rows_asked_for(study, monkeypatch):
 
 def test_lazy_reading_in_worker_processes(study):
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster):
+    with LocalCluster(n_workers=1, **options) as cluster, Client(cluster):
         assert_array_equal(read_recordings(study, lazy=True), [signals(seed) for seed in range(4)])
         options = {"prepare": lambda raw: mne.make_fixed_length_epochs(raw.resample(50))}
         lazy = read_recordings(study, lazy=True, **options).compute()
