@@ -101,16 +101,20 @@ def apply(
         if max(values.chunks[0]) > most:
             values = values.rechunk({0: most})
 
-        def on_chunk(chunk: np.ndarray, block_info: Any = None) -> np.ndarray:
-            start, stop = block_info[0]["array-location"][0]
+        def on_chunk(chunk: Any, own: np.ndarray) -> np.ndarray:
+            while isinstance(chunk, list):  # of one chunk, which Dask would copy to concatenate
+                (chunk,) = chunk
             with single_thread():  # Dask has the other cores
-                return _fill(chunk, function, shape, dtype, [r[start:stop] for r in rows], fills)
+                return _fill(chunk, function, shape, dtype, [row[own] for row in rows], fills)
 
-        return values.map_blocks(
+        array = import_extra("dask.array", "dask")
+        new_axes = dict(enumerate(shape, start=values.ndim))
+        return array.blockwise(
             on_chunk,
-            chunks=(values.chunks[0], *((size,) for size in shape)),
-            drop_axis=range(1, values.ndim),
-            new_axis=range(1, len(shape) + 1),
+            (0, *new_axes),
+            *(values, tuple(range(values.ndim))),
+            *(array.arange(len(values), chunks=values.chunks[:1]), (0,)),
+            new_axes=new_axes,
             meta=np.empty((0,) * (len(shape) + 1), dtype),
             name=f"apply-{_token()}",
         )
