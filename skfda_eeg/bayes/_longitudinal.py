@@ -275,10 +275,7 @@ class BayesLongFPCA(FactorModel):
 
     def _upgrade(self, version: int) -> str:
         curves = self.factors_.marginal("curve", self.axes_["trial"].weights)
-        traces = curves.traces(self.axes_["curve"].weights)
-        traces = self.draws_["noise_variance"].copy(
-            data=traces.reshape(self.draws_.sizes["chain"], -1)
-        )
+        traces = self._label_one("traces", (), curves.traces(self.axes_["curve"].weights))
         shares = {n.shares: self.draws_[n.variances] / traces for n in self._eigen_names.values()}
         self.draws_ = self.draws_.assign(shares)
         return super()._upgrade(version)

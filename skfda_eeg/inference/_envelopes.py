@@ -109,13 +109,13 @@ def posterior_envelope(
             verbose=verbose,
         ).values
 
-    depth = depth.ravel()
+    depth, kind = depth.ravel(), "simultaneous" if is_global else "central"
     median, results = template.copy(data=values[deepest(values, depth)].copy()), []
     for share in levels.ravel():
-        edges = (
+        lower, upper = (
             rank_envelope(values, depth, share) if is_global else envelope(values, depth, 1 - share)
         )
-        result = interval_dataset(median, *edges, share, "simultaneous" if is_global else "central")
+        result = interval_dataset(median, lower, upper, share, kind)
         results.append(result.assign_coords(level=share))
     if levels.ndim:
         result = xr.concat(results, "level", data_vars="all", combine_attrs="drop_conflicts")
