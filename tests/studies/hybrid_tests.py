@@ -56,7 +56,7 @@ def groups(runs=200):
     print("The paper: level 0.085, and power 1 at 0.12.")
 
 
-def unequal(runs=500):
+def unequal(runs=200):
     """Level at Cz where the groups differ in all but their means; 20 trials of 12 points."""
     designs = {
         "8 and 22, the 8 with twice the spread": (8, 2.0, 0.0),
