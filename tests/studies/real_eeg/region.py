@@ -4,13 +4,16 @@ Each study has two labels, both dealt at random. A peak is added to the curves o
 the other has no effect. The true mean is the cohort's. A fit is one short chain.
 """
 
+import time
 from collections import defaultdict
+from itertools import product
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from tests.studies.real_eeg import arithmetic_spectra, report, visual_erps
+from skfda_eeg import BayesRegionRegressor
+from tests.studies.real_eeg import arithmetic_spectra, cohort, report, visual_erps
 from tests.studies.region import PRIORS, ShortChain
 
 REGIONS = (["F3", "F4"], ["P3", "P4"], ["O1", "O2"])
@@ -95,4 +98,24 @@ def erps(runs=200):
     study(pool, planted(pool, X["time"].values, 0.172, 0.02), runs)
 
 
-STUDIES = [log_spectra, relative_spectra, erps]
+def convergence(runs=1):
+    """Default fits to 111 people's log spectra with eyes closed, in 8 groups of channels."""
+    spectra = cohort("mipdb")[:, 1]
+    y = np.stack([part.mean(axis=1) for part in np.array_split(spectra.values, 8, axis=1)], axis=1)
+    X = pd.DataFrame({"age": spectra["age"].values, "sex": spectra["sex"].values.astype(str)})
+    for run, prior in product(range(runs), reversed(PRIORS)):
+        began = time.process_time()
+        model = BayesRegionRegressor(prior, random_state=run).fit(X, y)
+        seconds, table = time.process_time() - began, model.diagnostics_
+        for name, part in [
+            ("all", table),
+            ("effects", table[~table.index.str.contains("variance")]),
+        ]:
+            print(
+                f"{prior}, {name}: R-hat {part['r_hat'].max():.3f}, {part['ess'].min():.0f} "
+                f"effective draws; {model.n_basis_} splines, {seconds:.0f} s",
+                flush=True,
+            )
+
+
+STUDIES = [log_spectra, relative_spectra, erps, convergence]
