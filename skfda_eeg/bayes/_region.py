@@ -216,7 +216,8 @@ class BayesRegionRegressor(MultiOutputMixin, RegressorMixin, RegionResults, Regi
         self._summarise()
         residuals = data.load() - self._predict(study.table).reshape(-1, *self.axes_.full_shape)
         self._judge_residuals(residuals, people.count, estimable.shape[1])
-        self._diagnose(self._monitored(), "Fewer factors may also help.")
+        advice = "If only variances are affected, the means, effects and their bands still hold."
+        self._diagnose(self._monitored(), advice)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
