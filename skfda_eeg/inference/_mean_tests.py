@@ -244,6 +244,6 @@ def _one_row_each(X: Any, people: People, codes: np.ndarray) -> tuple[Any, np.nd
         people.warn_if_repeated("the parametric bootstrap", "Use the default method.")
         return X, codes
     if isinstance(X, xr.DataArray):
-        means = X.groupby(xr.DataArray(people.codes, dims=X.dims[0], name="person")).mean()
+        means = X.groupby(xr.DataArray(people.codes, dims=X.dims[:1], name="person")).mean()
         return means.transpose("person", ...), codes[people.first_rows]
     return average(people, np.asarray(X, dtype=float)), codes[people.first_rows]
