@@ -107,7 +107,8 @@ def plot_multidim_scores(
 
     trials, surfaces = model.axes_["trial"], model.levels_["subject"].surfaces
     point = (surfaces[first] ** 2).sum(axis=0).argmax()
-    courses = model.mean_surface_[:, point] + scores @ surfaces[..., point]
+    mean = model.mean_surface_ + model.channel_shifts_.mean(axis=0)
+    courses = mean[:, point] + scores @ surfaces[..., point]
     above = scores[:, first] > np.median(scores[:, first])
     for label, members, shade in [("Above", above, "0.65"), ("Up to", ~above, "black")]:
         for line in right.plot(trials.grid, courses[members].T, color=shade, lw=0.8)[:1]:

@@ -62,6 +62,6 @@ def test_scores_are_drawn_by_group(model):
     assert_allclose(left.collections[1].get_offsets(), model.transform(X)[1::2, [1, 0]])
     assert [text.get_text() for text in left.get_legend().get_texts()] == ["$b$", "_a"]
     fitted = model.inverse_transform(model.transform(X)).mean(axis=1).swapaxes(1, 2)
-    assert np.isclose(fitted, right.lines[0].get_ydata(), atol=1e-3).all(axis=-1).any()
+    assert np.isclose(fitted, right.lines[0].get_ydata()).all(axis=-1).any()
     lines = plotting.plot_multidim_paths(model, X, "site").axes[1].lines
     assert_allclose(lines[6].get_ydata(), model.first_stage_scores(X)[1, :, 1])
