@@ -11,6 +11,7 @@ from skfda_eeg import CARRGFLMClassifier, CARRGFLMRegressor, MultiGFLMClassifier
 from skfda_eeg._numerics.gflm.mean_surface import MeanSurface
 from skfda_eeg._numerics.splines import SplineBasis
 from skfda_eeg.datasets import make_carr_gflm
+from skfda_eeg.exceptions import RepeatedSubjectsWarning
 
 X, Y, TRUTH = make_carr_gflm(300, n_channels=4, n_points=16, random_state=0)
 KINDS = [CARRGFLMClassifier, CARRGFLMRegressor, MultiGFLMClassifier]
@@ -220,3 +221,17 @@ def test_pygam_surface_is_close_to_ours():
     )
     assert abs(theirs.mean_function() - ours.mean_function()).mean() < 0.1
     assert np.abs(theirs.predict_proba(shifted) - ours.predict_proba(shifted)).mean() < 0.03
+
+
+@pytest.mark.parametrize("kind", [CARRGFLMClassifier, MultiGFLMClassifier])
+def test_three_categories_are_no_slope(kind):
+    sites = X.assign_coords(site=("subject", pd.Categorical(np.arange(len(X)) % 3)))
+    with pytest.raises(ValueError, match="'site' has 3 categories.*AdaptiveCARRClassifier"):
+        kind("site").fit(sites, Y)
+
+
+def test_intervals_warn_when_rows_share_a_person():
+    model = CARRGFLMClassifier(n_basis=4).fit(X.assign_coords(subject=np.arange(len(X)) // 2), Y)
+    for interval in (model.coef_function, lambda **given: model.predict_interval(X[:2], **given)):
+        with pytest.warns(RepeatedSubjectsWarning):
+            interval(interval="conditional")
