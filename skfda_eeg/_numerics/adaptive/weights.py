@@ -18,7 +18,7 @@ from .prior import Part, Prior, Sample
 OUTCOME_VARIANCE = 10.0
 # The prior medians: of the predictor's variance from the curves; from their change with one
 # covariate; from a covariate's own effect; and of the noise.
-_CURVES, _VARYING, _OWN, _NOISE = 10.0, 0.5, 1.0, 3.0
+_CURVES, _VARYING, _OWN, _NOISE = 5.0, 0.5, 0.5, 3.0
 # The same from a person's own intercept, and from their own β.
 _PERSON, _PERSONAL_CURVES = 0.4, 1.0
 # The prior standard deviation of a part's log weight about the rest of its term.
