@@ -281,7 +281,7 @@ class AdaptiveCARRRegressor(CurveRegressor, AdaptiveCARR):
         return [Outcome("gaussian", self._y, self._weights)]
 
     def _chain(self) -> Iterator[Problem]:
-        yield Problem(self.model_.training, *self._outcomes(), self._people)
+        yield Problem(self.model_.training, self._outcomes()[0], self._people)
 
     def _publish(self, model: AdaptiveModel) -> None:
         super()._publish(model)

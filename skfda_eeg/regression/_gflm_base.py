@@ -225,9 +225,8 @@ class CurveModel(Estimator):
     def _subject_intervals(self, limits: np.ndarray, data: Data, level: float) -> xr.Dataset:
         """From the estimate and both limits, each (row, outcome)."""
         estimate = self._by_subject(limits[0], data, {})
-        return interval_dataset(
-            estimate, *limits[1:].reshape(2, *estimate.shape), level=level, kind="pointwise"
-        )
+        lower, upper = limits[1:].reshape(2, *estimate.shape)
+        return interval_dataset(estimate, lower, upper, level, "pointwise")
 
     def _with_classes(self, result: xr.DataArray) -> xr.DataArray:
         if result.sizes["class"] == 1:

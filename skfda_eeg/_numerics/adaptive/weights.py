@@ -175,7 +175,7 @@ def learn_prior(
     hyperprior = Hyperprior(sizes, batches, hypothesis)
     loadings = hyperprior.loadings
 
-    position = np.zeros(len(hyperprior.used)) if start is None else start.position.copy()
+    position = np.zeros(hyperprior.used.size) if start is None else start.position.copy()
     u, move = position[hyperprior.used], np.zeros(loadings.shape[1])
     rate, last_gain = 1.0, np.inf
     for _ in range(_MOST_STEPS):
