@@ -30,9 +30,10 @@ regions = {
 folder = Path(os.environ.get("SKFDA_EEG_DATA", ""), "eegmat")
 
 if len(list(folder.glob("Subject*_2.edf"))) >= 8:
+    table = pd.read_csv(folder / "subject-info.csv")
     recordings = read_recordings(
         folder / "{subject}_2.edf",
-        subjects=folder / "subject-info.csv",
+        subjects=table[[(folder / f"{name}_2.edf").exists() for name in table["Subject"]]],
         picks=sum(regions.values(), []),
         duration=60,
     )
