@@ -132,7 +132,8 @@ class BayesRegionRegressor(MultiOutputMixin, RegressorMixin, RegionResults, Regi
     >>> from skfda_eeg import BayesRegionRegressor
     >>> from skfda_eeg.datasets import make_region_power
     >>> X, y, _ = make_region_power(30, n_regions=3, n_points=30, random_state=0)
-    >>> model = BayesRegionRegressor(n_basis=6, n_factors=4, random_state=0).fit(X, y)
+    >>> short = {"n_warmup": 100, "thin": 1, "random_state": 0}
+    >>> model = BayesRegionRegressor(n_factors=4, **short).fit(X, y)
     >>> model.covariate_names_, model.coef_.shape
     (['group[B]', 'group[C]'], (2, 3, 30))
     >>> model.contrast({"group": "C"}, {"group": "B"}, level=[0.6, 0.9])["upper"].dims

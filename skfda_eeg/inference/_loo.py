@@ -94,7 +94,8 @@ def loo(
     >>> from skfda_eeg.inference import loo
     >>> rng = np.random.default_rng(0)
     >>> X, y = rng.normal(size=(60, 1)), rng.normal(size=(60, 8))
-    >>> loo(BayesRegionRegressor("naive", n_basis=2, random_state=0).fit(X, y)).pointwise.shape
+    >>> model = BayesRegionRegressor("naive", n_basis=2, n_warmup=50, thin=1, random_state=0)
+    >>> loo(model.fit(X, y)).pointwise.shape
     (60, 4)
     """
     from arviz_stats.base import array_stats

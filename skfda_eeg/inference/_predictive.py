@@ -69,7 +69,7 @@ def predictive_band(
     >>> from skfda_eeg.inference import predictive_band
     >>> rng = np.random.default_rng(0)
     >>> X, y = rng.normal(size=(20, 1)), rng.normal(size=(20, 50))
-    >>> model = BayesRegionRegressor("naive", n_basis=4, random_state=0).fit(X, y)
+    >>> model = BayesRegionRegressor("naive", 4, n_warmup=50, thin=1, random_state=0).fit(X, y)
     >>> band = predictive_band(model, X, y, 0.9, "pointwise", n_draws=200, random_state=0)
     >>> round(float(band["coverage"].mean()), 1)
     0.9
