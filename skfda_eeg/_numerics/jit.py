@@ -19,15 +19,12 @@ from numba.extending import overload
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
-REORDER = {"reassoc", "contract"}
-
 # Numba compiles its own np.empty, np.dot and so on again for each set of options, so keep to one.
 _OPTIONS = {
     "nopython": True,
     "nogil": True,
     "error_model": "numpy",
-    "fastmath": REORDER,
+    "fastmath": {"reassoc", "contract"},  # sums vectorise; NaN and infinity keep their meaning
     "no_cfunc_wrapper": True,
 }
 
@@ -124,6 +121,7 @@ class _Library(JITCodeLibrary):
 
     # A Numba that lacks any of these private methods compiles in its own, slower way.
     HOOKS = ("_optimize_functions", "_optimize_final_module", "_get_module_for_linking")
+    _final_module: Any
     _for_callers = None
 
     def _optimize_functions(self, module: Any) -> None:
@@ -134,17 +132,13 @@ class _Library(JITCodeLibrary):
         if any(each.name.startswith(("_ZN7cpython", "cfunc.")) for each in module.functions):
             self._optimise(module)
             return
-        for each in module.functions:
+        for each in module.functions:  # several callees may bring the same helper
             if not each.is_declaration and each.linkage == llvm.Linkage.external:
-                each.linkage = (
-                    llvm.Linkage.linkonce_odr
-                )  # several callees may bring the same helper
+                each.linkage = llvm.Linkage.linkonce_odr
         # Numba goes on to write to the function's environment, so that alone is given an address.
         kept = [each for each in module.global_variables if "NumbaEnv" in each.name]
-        self._for_callers, self._final_module = (
-            module,
-            llvm.parse_assembly("\n".join(map(str, kept))),
-        )
+        self._for_callers = module
+        self._final_module = llvm.parse_assembly("\n".join(map(str, kept)))
 
     def _optimise(self, module: Any) -> None:
         """One pass that vectorises loops but does not unroll them, which would double the code."""

@@ -10,7 +10,6 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from ..jit import REORDER as REORDER
 from ..jit import jit
 
 
