@@ -77,7 +77,9 @@ def test_the_n1_of_real_erps_keeps_its_size(Model, real_data):
     table = pd.read_csv(real_data / "uci_erp_long.csv.gz", usecols=["channel", "voltage"])
     erps = table.loc[table["channel"] == "PO8", "voltage"].to_numpy().reshape(20, 5, 256)
     X = erps.mean(axis=1) if Model is BayesFPCA else erps
-    fitted = Model(1, **SHORT).fit(X).mean_.reshape(-1, 256).mean(axis=0)
+    # The average of 60 draws errs by 2% of the N1. Those of curves are cheap enough to take more.
+    chain = SHORT | {"n_draws": 600 if Model is BayesFPCA else 60}
+    fitted = Model(1, **chain).fit(X).mean_.reshape(-1, 256).mean(axis=0)
     n1 = slice(34, 57)  # 130 to 220 ms
     assert fitted[n1].min() / erps.mean(axis=(0, 1))[n1].min() == pytest.approx(1, abs=0.15)
 
