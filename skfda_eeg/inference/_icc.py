@@ -11,6 +11,7 @@ from .._data import Rows, read_input, take_people
 from .._messages import SkewWarning, silenced, warn
 from .._numerics.hybrid.reliability import (
     allow_for_unsteady,
+    allow_for_unusual,
     arcsine_limits,
     looks_like_raw_power,
     moment_icc,
@@ -73,7 +74,8 @@ def icc_interval(
 
     A ``MultiDimFPCA`` is fitted again to each resample, and the interval is Student's, with
     the bootstrap's bias and standard error on the scale of arcsin √ρ; percentiles cover too
-    little. For a ``MultilevelHybridPCA`` one fit is enough: the interval is the studentised
+    little. Its upper limit allows for one person who lies twice as far from the mean as is usual.
+    For a ``MultilevelHybridPCA`` one fit is enough: the interval is the studentised
     bootstrap of ``moment_icc_``, from the inner products of each subject's repeats. It needs no
     weak separability, and is widened to hold ``icc_`` if it does not already. Its lower limit
     allows for one person whose repeats differ twice as much as is usual, whom a small sample
@@ -150,6 +152,7 @@ def icc_interval(
             share = partial(_attribute, "icc_by_trial_" if by_trial else "icc_")
             n_people = Rows.of(X).people.count
             low, high = arcsine_limits(share(fitted, X), refits(share), n_people, tails[1])
+            high = allow_for_unusual(high, n_people)
         elif refit and template.method == "paper":
             low, high = _percentiles(refits(partial(_attribute, "icc_")), tails)
         else:

@@ -33,7 +33,7 @@ class SeparabilityResult:
     Attributes
     ----------
     statistic : float
-        The sum of squared correlations between the scores of different products, over what
+        The sum of squared covariances between the scores of different products, over what
         chance would give it.
     p_value : float
     expected : float

@@ -86,7 +86,8 @@ def test_raw_power_gets_a_warning_and_its_logarithm_none():
 def test_arcsine_limits_are_students_interval_on_that_scale():
     angles = np.random.default_rng(0).normal(0.8, 0.05, size=(50, 1))
     limits = arcsine_limits(np.sin(angles.mean(axis=0)) ** 2, np.sin(angles) ** 2, 10, 0.975)
-    expected = stats.t.interval(0.95, 9, angles.mean(), angles.std(ddof=1) * np.sqrt(10 / 9))
+    error = angles.std(ddof=1) * np.sqrt(10 / 9 + 1 / 50)
+    expected = stats.t.interval(0.95, 9 * 49 / (9 + 49), angles.mean(), error)
     np.testing.assert_allclose(np.ravel(limits), np.sin(expected) ** 2)
 
 

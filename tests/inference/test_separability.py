@@ -7,7 +7,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from skfda_eeg import HybridPCA, MultilevelHybridPCA
-from skfda_eeg._numerics.hybrid.separability import excess_correlation
+from skfda_eeg._numerics.hybrid.separability import excess_covariance
 from skfda_eeg.datasets import make_hybrid, make_multilevel_hybrid
 from skfda_eeg.inference import separability_test
 
@@ -19,9 +19,8 @@ def test_statistic_equals_its_definition_for_any_signs(n_rows):
     left = np.linalg.eigh(np.einsum("i,ikm,ilm->kl", signs, matrices, matrices))[1]
     right = np.linalg.eigh(np.einsum("i,ikm,ikn->mn", signs, matrices, matrices))[1]
     scores = (left.T @ matrices @ right).reshape(n_rows, -1)
-    covariance, sizes = (scores.T * signs) @ scores, np.linalg.norm(scores, axis=0)
-    off = (1 - np.eye(6)) / np.outer(sizes, sizes)
-    # What a small turn of two components of one margin adds to the correlations.
+    covariance, off = (scores.T * signs) @ scores, 1 - np.eye(6)
+    # What a small turn of two components of one margin adds to the covariances.
     turns = [np.kron(spin(3, *pair), np.eye(2)) for pair in combinations(range(3), 2)]
     turns.append(np.kron(np.eye(3), spin(2, 0, 1)))
     variances = np.diag(np.diag(covariance))
@@ -31,7 +30,7 @@ def test_statistic_equals_its_definition_for_any_signs(n_rows):
     # Each pair stands twice, so its leverage is twice that of either entry.
     chance = (2 * np.diag(left_over) - 1) @ (off**2 * (scores.T**2 @ scores**2)).ravel()
     cores = np.array([matrices, matrices * [[1], [-1], [1]] * [-1, 1]])[:, :, :, None]
-    assert_allclose(excess_correlation(cores, signs), found / chance)
+    assert_allclose(excess_covariance(cores, signs), found / chance)
 
 
 def spin(size, first, second):
@@ -68,6 +67,14 @@ def test_finds_one_score_behind_two_products(level):
     other = separability_test(model, (-1e-6 * X).chunk({"subject": 50}), y, 299, random_state=0)
     assert_allclose(other[2].statistic, results[2].statistic)
     assert separability_test(model, X, y, 299, random_state=0, n_jobs=2) == results
+
+
+def test_finds_one_correlated_pair_among_many_small_products():
+    X, _, truth = make_hybrid(100, effect=0, n_trials=12, n_points=12, random_state=0)
+    channel, trial, curve = truth.marginals.values()
+    pattern = (channel[:2].T @ curve[:2])[:, None] * trial[0][:, None]
+    X = X.values[:100] + 0.3 * np.random.default_rng(0).normal(size=(100, 1, 1, 1)) * pattern
+    assert separability_test(HybridPCA(), X, n_resamples=99, random_state=0).p_value <= 0.02
 
 
 def test_one_margin_leaves_nothing_to_test():

@@ -56,6 +56,11 @@ def allow_for_unsteady(low: np.ndarray, n_people: int) -> np.ndarray:
     return low / (low + within)
 
 
+def allow_for_unusual(high: np.ndarray, n_people: int) -> np.ndarray:
+    """Likewise raise a limit, as if one person lay twice as far from the mean as is usual."""
+    return 1 - allow_for_unsteady(1 - high, n_people)
+
+
 def power_sums(block: np.ndarray) -> np.ndarray:
     """In each cell, the number of negative values and the sums of the powers 0 to 3."""
     values = np.nan_to_num(block)
@@ -81,12 +86,13 @@ def arcsine_limits(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Student's interval for a share, from its bootstrap ``draws`` along the first axis.
 
-    Resamples of n subjects vary by (n − 1)/n of what new samples do, which is made good.
+    Resamples of n subjects vary by (n − 1)/n of what new samples do, which is made good. A finite
+    number B of them adds 1/B of the variance through the bias, and costs degrees of freedom.
     """
     angle, angles = (np.arcsin(np.sqrt(np.clip(share, 0, 1))) for share in (estimate, draws))
     centre = 2 * angle - angles.mean(axis=0)
-    error = angles.std(axis=0, ddof=1) * np.sqrt(n_subjects / (n_subjects - 1))
-    margin = stdtrit(n_subjects - 1, upper_tail) * error
+    error = angles.std(axis=0, ddof=1) * np.sqrt(n_subjects / (n_subjects - 1) + 1 / len(draws))
+    margin = stdtrit(1 / (1 / (n_subjects - 1) + 1 / (len(draws) - 1)), upper_tail) * error
     low, high = (np.sin(np.clip(centre + side * margin, 0, np.pi / 2)) ** 2 for side in (-1, 1))
     return np.fmin(low, estimate), np.fmax(high, estimate)
 

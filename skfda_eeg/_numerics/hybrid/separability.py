@@ -36,18 +36,18 @@ def rotate(cores: np.ndarray, frames: Sequence[np.ndarray]) -> np.ndarray:
     return cores
 
 
-def excess_correlation(cores: np.ndarray, signs: np.ndarray) -> np.ndarray:
-    """The squared correlations of different products, over what chance alone would give them.
+def excess_covariance(cores: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    """The squared covariances of different products, over what chance alone would give them.
+
+    Correlations would drown one correlated pair of large products among the many small ones.
 
     Turning components k and k' of a margin by a small angle adds to the covariance of products
     (k, l) and (k', l) that angle times the difference of their variances. The components are
     estimates, so whatever such a turn could explain is left out of both sums.
     """
     cores = rotate(cores, marginal_frames(cores, signs))
-    sizes = (cores**2).sum(axis=1, keepdims=True)
-    scale = 1 / np.sqrt(sizes + 1e-12 * sizes.max(axis=_MARGIN_AXES, keepdims=True) + _TINY)
+    cores = cores / np.sqrt((cores**2).sum(axis=(1, *_MARGIN_AXES), keepdims=True) + _TINY)
     variances = (cores**2 * signs[:, None, None, None]).sum(axis=1, keepdims=True)
-    cores = cores * scale
 
     scores = cores.reshape(*cores.shape[:2], -1)
     squares = scores**2
@@ -59,11 +59,11 @@ def excess_correlation(cores: np.ndarray, signs: np.ndarray) -> np.ndarray:
     chance = (squares.sum(axis=2) ** 2).sum(axis=1) - (squares**2).sum(axis=(1, 2))
 
     for axis in (axis for axis in _MARGIN_AXES if cores.shape[axis] > 1):
-        values, spread, unit = (_by_margin(each, axis) for each in (cores, variances, scale))
-        turn = (spread.swapaxes(2, 3) - spread) * unit.swapaxes(2, 3) * unit  # (set, rest, k, k')
+        values, spread = _by_margin(cores, axis), _by_margin(variances, axis)
+        turn = spread.swapaxes(2, 3) - spread  # (set, rest, k, k')
         turn /= np.sqrt((turn**2).sum(axis=1, keepdims=True) + _TINY)
-        correlations = (values.swapaxes(2, 3) * signs) @ values
-        found -= ((correlations * turn).sum(axis=1) ** 2).sum(axis=(1, 2))
+        covariances = (values.swapaxes(2, 3) * signs) @ values
+        found -= ((covariances * turn).sum(axis=1) ** 2).sum(axis=(1, 2))
         chance -= (values.swapaxes(2, 3) ** 2 @ values**2 * turn**2).sum(axis=(1, 2, 3))
     return found / np.maximum(chance, 1e-12)
 
@@ -134,7 +134,7 @@ class SeparabilityNull:
     @property
     def observed(self) -> float:
         """The statistic of the data."""
-        return float(excess_correlation(*self._rows(self.scores[None]))[0])
+        return float(excess_covariance(*self._rows(self.scores[None]))[0])
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """The statistics of ``count`` data sets with uncorrelated scores, and the same gaps."""
@@ -144,7 +144,7 @@ class SeparabilityNull:
         scores = self._reverse(scores, rng)
         for gaps in self.gaps:
             scores[:, gaps.where] = gaps.predicted(scores[:, gaps.where], rng)
-        return excess_correlation(*self._rows(scores))
+        return excess_covariance(*self._rows(scores))
 
     def _reverse(self, scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Give each person's marginal components random signs."""
