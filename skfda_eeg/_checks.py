@@ -57,8 +57,8 @@ def check_number(
     inside = is_number(value) and (
         low < value < high or (has_low and value == low) or (has_high and value == high)
     )
-    limits = [f"{'at least' if has_low else 'above'} {low:g}"] * (low > -inf)
-    limits += [f"{'at most' if has_high else 'below'} {high:g}"] * (high < inf)
+    limits = [f"{'at least' if has_low else 'above'} {low:g}"] * bool(low > -inf)
+    limits += [f"{'at most' if has_high else 'below'} {high:g}"] * bool(high < inf)
     require(inside, name, ", ".join(["a finite number", *limits]), value)
 
 

@@ -6,6 +6,7 @@ the truth far too often. Once the test finds a difference, the band therefore wi
 resampling the errors about that difference gives.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -28,6 +29,7 @@ def band_maxima(
     None passes the observed largest t by widening, so the band excludes zero somewhere exactly
     when the test rejects. ``options`` are ``n_jobs`` and ``verbose``.
     """
+    resample: Callable[..., np.ndarray]
     resample = partial(resample_maxima, n_resamples=n_resamples, **options)
     seeds = spawn_seeds(random_state, 3)
     of_data = np.sort(resample(comparison, random_state=seeds[0]).max(axis=1))

@@ -61,7 +61,8 @@ def arrange(
     modes, roughness = spline_modes(basis)
     data = RegionData(
         root * right.T @ left.T,
-        *(np.moveaxis(part, 0, -1).copy() for part in (ordered.gram, ordered.cross)),
+        np.moveaxis(ordered.gram, 0, -1).copy(),
+        np.moveaxis(ordered.cross, 0, -1).copy(),
         squares[regions],
         ordered.counts.sum(axis=0).astype(float),
         full_gram,

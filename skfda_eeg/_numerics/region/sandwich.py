@@ -79,7 +79,7 @@ class SandwichSampler:
         for values, most in zip((rough, rough.swapaxes(0, 1)), self.n_factors, strict=True):
             size = len(values)
             loadings = principal_loadings(rng, values.reshape(size, -1), min(most, size))
-            increments = 1.0 + rng.random(loadings.shape[1])
+            increments = rng.uniform(1, 2, loadings.shape[1:])
             residual = rng.lognormal(sigma=0.7, size=size)
             sides.append(Side(loadings, np.ones(loadings.shape), increments, residual))
         regions, splines = sides
