@@ -49,7 +49,7 @@ else:
 # --------------------
 # One bandwidth for everybody keeps the groups comparable.
 
-alpha = SpectralPCA(regions, fmin=1, fmax=30, band=(8, 15), bandwidth=4).fit(recordings)
+alpha = SpectralPCA(regions, fmin=1, fmax=30, band=(8, 15)).fit(recordings)
 y = alpha.transform(recordings)
 print("Share of a region's alpha power in its first component:")
 print(alpha.explained_power_ratio(recordings).mean([y.dims[0], "time"]).to_series().round(2))

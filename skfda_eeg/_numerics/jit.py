@@ -123,7 +123,6 @@ class _Library(JITCodeLibrary):
     HOOKS = ("_optimize_functions", "_optimize_final_module", "_get_module_for_linking")
     _final_module: Any
     _for_callers = None
-    _final_module: Any
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._final_module.data_layout

@@ -116,5 +116,9 @@ JOBS = [
     memory_job(16, decim=1),
     memory_job(61, decim=4),
     Job("Simultaneous band, 200 wild resamples of 61 subjects", partial(band, "wild")),
-    Job("Simultaneous band, 200 × 50 double resamples of 61 subjects", partial(band, "double")),
+    Job(
+        "Simultaneous band, 200 × 50 double resamples of 61 subjects",
+        partial(band, "double"),
+        slow=True,
+    ),
 ]
