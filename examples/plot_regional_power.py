@@ -47,7 +47,6 @@ else:
 # %%
 # Principal band power
 # --------------------
-# One bandwidth for everybody keeps the groups comparable.
 
 alpha = SpectralPCA(regions, fmin=1, fmax=30, band=(8, 15)).fit(recordings)
 y = alpha.transform(recordings)

@@ -1,5 +1,6 @@
 """scikit-learn's own checks, over every public estimator."""
 
+import pytest
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import skfda_eeg
@@ -12,6 +13,7 @@ def test_every_public_estimator_has_a_case():
     assert {name for name in skfda_eeg.__all__ if name[0].isupper()} == set(CASES)
 
 
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")  # short chains
 @parametrize_with_checks(
     [model for case in CASES.values() for model in case.checked or [type(case.estimator)()]],
 )

@@ -8,7 +8,7 @@ from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
-from skfda_eeg import inference, plotting
+from skfda_eeg import BayesRegionRegressor, inference, plotting
 from tests.cases import all_cases
 
 FUNCTIONS = {
@@ -75,6 +75,8 @@ def test_figures_of_a_pipeline_show_names_as_typed(estimator):
         y = np.array(unparsable(np.arange(len(X)) % 2))
     if estimator == "HybridPCA":
         model.set_params(by_group=True)
+    if estimator == "BayesRegionRegressor":  # the case has the curves first
+        model, X, y = BayesRegionRegressor(**model.get_params()), y[:, None], X
     pipeline = make_pipeline(FunctionTransformer(), model).fit(X, y)
 
     drawn = 0

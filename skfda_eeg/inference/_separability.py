@@ -14,7 +14,7 @@ from .._messages import SmallSampleWarning, warn
 from .._numerics.hybrid.marginals import cell_weights
 from .._numerics.hybrid.product_model import ProductModel
 from .._numerics.hybrid.products import ProductBasis, product_statistics
-from .._numerics.hybrid.separability import SeparabilityNull, is_testable
+from .._numerics.hybrid.separability import SeparabilityNull, is_testable, larger_excess
 from .._numerics.resampling import RandomState, p_value, run_batched
 from .._numerics.variance_components import join_statistics
 from .._steps import HYBRID, find_template
@@ -36,6 +36,7 @@ class SeparabilityResult:
         The sum of squared covariances between the scores of different products, over what
         chance would give it.
     p_value : float
+        It also allows for the like sum of squared correlations, whichever is the more unusual.
     expected : float
         The statistic's mean under weak separability, which is near 1.
     """
@@ -110,9 +111,10 @@ def separability_test(
             n_jobs=n_jobs,
             verbose=verbose,
         )
-        observed = float(np.mean([null.observed for null in nulls]))
+        observed = np.mean([null.observed for null in nulls], axis=0)
+        larger = larger_excess(np.vstack([observed, resampled]))
         return SeparabilityResult(
-            observed, float(p_value(observed, resampled)), float(resampled.mean())
+            float(observed[0]), float(p_value(larger[0], larger[1:])), float(resampled[:, 0].mean())
         )
 
     return for_each_group(test, X, y, random_state)

@@ -89,12 +89,12 @@ def large_study():
     return adaptive(shape=(10_000, 19, 59))
 
 
-def recordings(subjects=1, channels=1, points=1):
-    return np.random.default_rng(0).normal(size=(24 * subjects, 25 * channels, 19_000 * points))
+def recordings():
+    return np.random.default_rng(0).normal(size=(24, 25, 19_000))
 
 
-def spectra(**scales):
-    X = recordings(**scales)
+def spectra():
+    X = recordings()
     return lambda: WelchPSD(500, 6, 14, resolution=0.25).fit_transform(X)
 
 
@@ -116,5 +116,5 @@ JOBS = [
         "CARR-GFLM, 500 × 15 × 50", simulation, Baseline("R", 5.0), peers={"mgcv": mgcv}, scales=ALL
     ),
     Job("CARR-GFLM, 97 × 25 × 33", study_size),
-    Job("Welch spectra, 24 × 25 × 19,000", spectra, peers={"SciPy": scipy_spectra}, scales=ALL),
+    Job("Welch spectra, 24 × 25 × 19,000", spectra, peers={"SciPy": scipy_spectra}),
 ]

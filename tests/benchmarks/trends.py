@@ -81,14 +81,15 @@ def whole_analysis(n_subjects, decim):
     return analyse
 
 
-def memory_job(n_subjects, decim):
+def memory_job(n_subjects, decim, slow=False):
     n_features = 28 * len(range(0, 250, decim))
     megabytes = 8e-6 * n_subjects * 2 * 24 * 76 * n_features
     return Job(
         f"Whole chain, {n_subjects} subjects, {n_features:,} features, {megabytes:.0f} MB of power",
         partial(whole_analysis, n_subjects, decim),
+        slow=slow,
         note=lambda added, _: (
-            f"(beyond Python and the epochs, {added / megabytes:.2f} × the power)"
+            f"beyond Python and the epochs, it holds {added / megabytes:.2f} × the power"
         ),
     )
 
@@ -113,7 +114,7 @@ JOBS = [
         Baseline("the paper's", 300, published=True),
     ),
     Job("Marginal MDPCA, 6 × 2 × 6 × 76 × 1,764", mdpca, scales=("subjects", "channels", "points")),
-    memory_job(16, decim=1),
+    memory_job(16, decim=1, slow=True),
     memory_job(61, decim=4),
     Job("Simultaneous band, 200 wild resamples of 61 subjects", partial(band, "wild")),
     Job(

@@ -7,19 +7,20 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from skfda_eeg import HybridPCA, MultilevelHybridPCA
-from skfda_eeg._numerics.hybrid.separability import excess_covariance
+from skfda_eeg._numerics.hybrid.separability import excesses
 from skfda_eeg.datasets import make_hybrid, make_multilevel_hybrid
 from skfda_eeg.inference import separability_test
 
 
-@pytest.mark.parametrize("n_rows", [5, 9])
-def test_statistic_equals_its_definition_for_any_signs(n_rows):
+@pytest.mark.parametrize("n_rows, scaled", [(5, 0), (9, 0), (5, 1), (9, 1)])
+def test_statistic_equals_its_definition_for_any_signs(n_rows, scaled):
     matrices = np.random.default_rng(0).normal(size=(n_rows, 3, 2))
     signs = np.r_[-1.0, np.ones(n_rows - 1)]
     left = np.linalg.eigh(np.einsum("i,ikm,ilm->kl", signs, matrices, matrices))[1]
     right = np.linalg.eigh(np.einsum("i,ikm,ikn->mn", signs, matrices, matrices))[1]
     scores = (left.T @ matrices @ right).reshape(n_rows, -1)
-    covariance, off = (scores.T * signs) @ scores, 1 - np.eye(6)
+    covariance, sizes = (scores.T * signs) @ scores, np.linalg.norm(scores, axis=0) ** scaled
+    off = (1 - np.eye(6)) / np.outer(sizes, sizes)
     # What a small turn of two components of one margin adds to the covariances.
     turns = [np.kron(spin(3, *pair), np.eye(2)) for pair in combinations(range(3), 2)]
     turns.append(np.kron(np.eye(3), spin(2, 0, 1)))
@@ -30,7 +31,7 @@ def test_statistic_equals_its_definition_for_any_signs(n_rows):
     # Each pair stands twice, so its leverage is twice that of either entry.
     chance = (2 * np.diag(left_over) - 1) @ (off**2 * (scores.T**2 @ scores**2)).ravel()
     cores = np.array([matrices, matrices * [[1], [-1], [1]] * [-1, 1]])[:, :, :, None]
-    assert_allclose(excess_covariance(cores, signs), found / chance)
+    assert_allclose(excesses(cores, signs)[:, scaled], found / chance)
 
 
 def spin(size, first, second):

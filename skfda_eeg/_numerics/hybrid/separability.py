@@ -36,18 +36,37 @@ def rotate(cores: np.ndarray, frames: Sequence[np.ndarray]) -> np.ndarray:
     return cores
 
 
-def excess_covariance(cores: np.ndarray, signs: np.ndarray) -> np.ndarray:
-    """The squared covariances of different products, over what chance alone would give them.
+def excesses(cores: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    """The excess of covariances and that of correlations, as (set, 2).
 
-    Correlations would drown one correlated pair of large products among the many small ones.
+    The first finds one correlated pair of large products. The second finds many slight ones among
+    the small products, as real spectra have. Each is nearly blind to what the other finds.
+    """
+    cores = rotate(cores, marginal_frames(cores, signs))
+    sizes = (cores**2).sum(axis=1, keepdims=True)
+    largest = sizes.max(axis=_MARGIN_AXES, keepdims=True) + _TINY
+    units = np.broadcast_to(largest, sizes.shape), sizes + 1e-12 * largest
+    return np.column_stack([_excess(cores, signs, unit**-0.5) for unit in units])
+
+
+def larger_excess(both: np.ndarray) -> np.ndarray:
+    """For each of the data and their resamples (set, 2), the more unusual of its two excesses.
+
+    Their cube roots are nearly Gaussian, like that of a χ², and are standardised over all sets.
+    """
+    roots = np.cbrt(both)
+    return ((roots - roots.mean(axis=0)) / (roots.std(axis=0) + _TINY)).max(axis=1)
+
+
+def _excess(cores: np.ndarray, signs: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """The squared covariances of different scaled products, over what chance would give them.
 
     Turning components k and k' of a margin by a small angle adds to the covariance of products
     (k, l) and (k', l) that angle times the difference of their variances. The components are
     estimates, so whatever such a turn could explain is left out of both sums.
     """
-    cores = rotate(cores, marginal_frames(cores, signs))
-    cores = cores / np.sqrt((cores**2).sum(axis=(1, *_MARGIN_AXES), keepdims=True) + _TINY)
     variances = (cores**2 * signs[:, None, None, None]).sum(axis=1, keepdims=True)
+    cores = cores * scale
 
     scores = cores.reshape(*cores.shape[:2], -1)
     squares = scores**2
@@ -59,8 +78,8 @@ def excess_covariance(cores: np.ndarray, signs: np.ndarray) -> np.ndarray:
     chance = (squares.sum(axis=2) ** 2).sum(axis=1) - (squares**2).sum(axis=(1, 2))
 
     for axis in (axis for axis in _MARGIN_AXES if cores.shape[axis] > 1):
-        values, spread = _by_margin(cores, axis), _by_margin(variances, axis)
-        turn = spread.swapaxes(2, 3) - spread  # (set, rest, k, k')
+        values, spread, unit = (_by_margin(each, axis) for each in (cores, variances, scale))
+        turn = (spread.swapaxes(2, 3) - spread) * unit.swapaxes(2, 3) * unit  # (set, rest, k, k')
         turn /= np.sqrt((turn**2).sum(axis=1, keepdims=True) + _TINY)
         covariances = (values.swapaxes(2, 3) * signs) @ values
         found -= ((covariances * turn).sum(axis=1) ** 2).sum(axis=(1, 2))
@@ -132,9 +151,9 @@ class SeparabilityNull:
         return cls(level, scores, pattern > 0, gaps, tuple(map(len, basis.margins)), people)
 
     @property
-    def observed(self) -> float:
-        """The statistic of the data."""
-        return float(excess_covariance(*self._rows(self.scores[None]))[0])
+    def observed(self) -> np.ndarray:
+        """The two statistics of the data."""
+        return excesses(*self._rows(self.scores[None]))[0]
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """The statistics of ``count`` data sets with uncorrelated scores, and the same gaps."""
@@ -144,7 +163,7 @@ class SeparabilityNull:
         scores = self._reverse(scores, rng)
         for gaps in self.gaps:
             scores[:, gaps.where] = gaps.predicted(scores[:, gaps.where], rng)
-        return excess_covariance(*self._rows(scores))
+        return excesses(*self._rows(scores))
 
     def _reverse(self, scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Give each person's marginal components random signs."""
