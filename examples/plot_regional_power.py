@@ -6,18 +6,15 @@ From raw recordings through principal band power to each group's curves, the eff
 checks of the fit.
 
 The recordings are those of Zyma and colleagues (2019), doi:10.13026/C2JQ1P: people who did mental
-arithmetic well or poorly. They are read from the subfolder ``eegmat`` of the folder that
-``SKFDA_EEG_DATA`` names, where :func:`~skfda_eeg.datasets.fetch_mental_arithmetic` puts them.
+arithmetic well or poorly. They are read from where
+:func:`~skfda_eeg.datasets.fetch_mental_arithmetic` puts them, or else simulated.
 """
-
-import os
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pandas as pd
 
 from skfda_eeg import BayesRegionRegressor, SpectralPCA, plotting
-from skfda_eeg.datasets import make_resting_eeg
+from skfda_eeg.datasets import get_data_home, make_resting_eeg
 from skfda_eeg.inference import predictive_band, residual_test
 from skfda_eeg.io import read_recordings
 
@@ -27,7 +24,7 @@ regions = {
     "Parietal": ["P3", "P4"],
     "Occipital": ["O1", "O2"],
 }
-folder = Path(os.environ.get("SKFDA_EEG_DATA", ""), "eegmat")
+folder = get_data_home() / "eegmat"
 
 if len(list(folder.glob("Subject*_2.edf"))) >= 8:
     table = pd.read_csv(folder / "subject-info.csv")

@@ -20,12 +20,17 @@ FITS = [
 
 def fits(model, make, n_jobs):
     X, y, _ = make(random_state=0)
-    return lambda: Parallel(n_jobs)(delayed(clone(model).fit)(X, y) for _ in range(8))
+
+    def run(count=8):
+        return Parallel(n_jobs)(delayed(clone(model).fit)(X, y) for _ in range(count))
+
+    run(4)  # the workers start, and import
+    return run
 
 
 JOBS = [
     Job(
-        f"Eight fits of {type(model).__name__} with n_jobs=2",
+        f"Eight fits of {type(model).__name__} in two workers that have started",
         partial(fits, model, make, 2),
         peers={"in turn": partial(fits, model, make, 1)},
     )
