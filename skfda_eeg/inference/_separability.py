@@ -112,7 +112,9 @@ def separability_test(
             verbose=verbose,
         )
         observed = np.mean([null.observed for null in nulls], axis=0)
-        larger = larger_excess(np.vstack([observed, resampled]))
+        both = np.vstack([observed, resampled])
+        # Where people miss repeats, the correlations reject twice as often as they should.
+        larger = larger_excess(both if nulls[0].seen.all() else both[:, :1])
         return SeparabilityResult(
             float(observed[0]), float(p_value(larger[0], larger[1:])), float(resampled[:, 0].mean())
         )

@@ -12,6 +12,7 @@ from scipy.signal import lfilter, welch
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegressionCV
 from sklearn.preprocessing import scale
+from threadpoolctl import threadpool_limits
 
 from skfda_eeg import AdaptiveCARRClassifier, CARRGFLMClassifier, WelchPSD
 from skfda_eeg.datasets import make_carr_gflm
@@ -79,7 +80,8 @@ def logistic_cv():
     table = np.column_stack([X.values.reshape(len(X), -1), X.age])
 
     def fit():
-        with warnings.catch_warnings(action="ignore"):
+        # It is faster on one thread than on two.
+        with warnings.catch_warnings(action="ignore"), threadpool_limits(1):
             return LogisticRegressionCV().fit(scale(table), y)
 
     return fit

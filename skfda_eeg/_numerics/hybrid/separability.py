@@ -185,10 +185,6 @@ class SeparabilityNull:
             count = seen.sum(axis=1, keepdims=True)
             mean = rows.sum(axis=2, keepdims=True) / count.clip(1)
             rows = seen * (rows - mean)
-            # Where people miss repeats, each repeat was centred on other people. That leaves one
-            # vector in everybody's differences, which would pass for correlation.
-            paired = seen & (count > 1)
-            rows = paired * (rows - rows.sum(axis=1, keepdims=True) / paired.sum(axis=0).clip(1))
         if self.level == "between":  # the subject's mean, less what the repeats add to it
             added = rows / np.sqrt((count * (count - 1)).clip(1))
             rows = np.concatenate([mean * (count > 1), added], axis=2)
