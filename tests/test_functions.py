@@ -3,6 +3,7 @@
 import inspect
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
@@ -76,7 +77,8 @@ def test_figures_of_a_pipeline_show_names_as_typed(estimator):
     if estimator == "HybridPCA":
         model.set_params(by_group=True)
     if estimator == "BayesRegionRegressor":  # the case has the curves first
-        model, X, y = BayesRegionRegressor(**model.get_params()), y[:, None], X
+        model, y = BayesRegionRegressor(**model.get_params()), X
+        X = pd.DataFrame({"group": unparsable(np.arange(len(y)) % 2)})
     pipeline = make_pipeline(FunctionTransformer(), model).fit(X, y)
 
     drawn = 0

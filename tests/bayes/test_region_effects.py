@@ -20,7 +20,7 @@ from skfda_eeg.exceptions import (
     SkewWarning,
 )
 from skfda_eeg.inference import credible_band, residual_test
-from tests.stored import load
+from tests.stored import load, needs_current_libraries
 
 pytestmark = pytest.mark.filterwarnings(
     "error::UserWarning", "ignore::sklearn.exceptions.ConvergenceWarning"
@@ -158,6 +158,7 @@ def test_results(fitted):
     assert pickle.loads(pickle.dumps(fitted)).results(0.9).identical(results)
 
 
+@needs_current_libraries
 def test_a_stored_model_asks_to_be_refitted_and_has_the_new_methods():
     with pytest.warns(RefitWarning, match="flattens peaks"):
         model = load(

@@ -18,7 +18,7 @@ from skfda_eeg.exceptions import (
 )
 from skfda_eeg.inference import credible_band, posterior_envelope
 from tests.bayes.dense import dense_marginals, point_weights
-from tests.stored import load
+from tests.stored import load, needs_current_libraries
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 SHORT = {"n_chains": 1, "n_draws": 200, "n_warmup": 100, "thin": 1, "random_state": 0}
@@ -103,6 +103,7 @@ def test_several_rows_of_one_person_warn(Model):
 
 
 @pytest.mark.parametrize("name", ["BayesFPCA", "BayesLongFPCA"])
+@needs_current_libraries
 def test_stored_models_ask_to_be_refitted_and_give_results(name):
     with pytest.warns(RefitWarning, match="flatten sharp peaks"):
         model = load(Path(__file__).parents[1] / "stored" / "format_1" / f"{name}.model.gz")

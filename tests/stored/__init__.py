@@ -11,10 +11,18 @@ format_1  0057e0a
 import gzip
 import pickle
 from dataclasses import fields, is_dataclass
+from importlib.metadata import version
 
 import numpy as np
 import pandas as pd
+import pytest
 import xarray as xr
+from packaging.version import Version
+
+WRITTEN_WITH = {"numpy": "2.4", "pandas": "3.0"}
+ARE_OLDER = any(Version(version(name)) < Version(then) for name, then in WRITTEN_WITH.items())
+TOO_OLD = "NumPy and pandas do not open all that their later versions pickled"
+needs_current_libraries = pytest.mark.skipif(ARE_OLDER, reason=TOO_OLD)
 
 
 def save(path, value):
@@ -22,7 +30,12 @@ def save(path, value):
 
 
 def load(path):
-    return pickle.loads(gzip.decompress(path.read_bytes()))
+    try:
+        return pickle.loads(gzip.decompress(path.read_bytes()))
+    except TypeError:
+        if not ARE_OLDER:
+            raise
+        pytest.skip(TOO_OLD)
 
 
 def pack(X):
