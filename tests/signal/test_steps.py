@@ -1,17 +1,15 @@
 """What the signal steps share: units, positions, column names and threads."""
 
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 from sklearn.pipeline import make_pipeline, make_union
 from sklearn.preprocessing import StandardScaler
-from threadpoolctl import threadpool_limits
 
 from skfda_eeg import BandFilter, MorletTFT, PeakWindow, SpectralPCA, WelchPSD
 from skfda_eeg._numerics import threads
+from tests.test_package import run
 
 VALUES = np.random.default_rng(0).normal(size=(3, 2, 100))
 
@@ -54,16 +52,25 @@ def test_columns_are_named_in_any_pipeline(step, second_name):
     assert make_union(step).fit(table).get_feature_names_out()[1].endswith(f"__{second_name}")
 
 
-def test_threads_leave_claimed_cores_alone(monkeypatch):
-    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
-    monkeypatch.setattr(threads, "cpu_count", lambda: 2)
-    with threadpool_limits(2, "blas"):
-        assert threads.count_threads() == 2
-        assert threads.map_in_threads(threads.count_threads, [None] * 3) == [1, 1, 1]
-        with ThreadPoolExecutor(1) as pool:
-            assert pool.submit(threads.count_threads).result() == 1
-        monkeypatch.setenv("OMP_NUM_THREADS", "1")  # as in joblib's worker processes
-        assert threads.count_threads() == 1 and threads.count_threads(3) == 3
+CLAIMS = """
+import os
+from concurrent.futures import ThreadPoolExecutor
+from threadpoolctl import threadpool_limits
+from skfda_eeg._numerics import threads
+
+threads.cpu_count = lambda: 2
+with threadpool_limits(2, "blas"):
+    print(threads.count_threads(), *threads.map_in_threads(threads.count_threads, [None] * 3))
+    with ThreadPoolExecutor(1) as pool:
+        print(pool.submit(threads.count_threads).result(), threads.count_threads())
+    os.environ["OMP_NUM_THREADS"] = "1"  # as in joblib's worker processes
+    print(threads.count_threads(), threads.count_threads(3))
+"""
+
+
+def test_threads_leave_claimed_cores_alone():
+    # Claims are the whole process's, so this needs one in which no other test has run.
+    assert run(CLAIMS, OMP_NUM_THREADS="2") == ["2", "1", "1", "1", "1", "2", "1", "3"]
 
 
 def test_threads_keep_the_order_and_pass_on_errors():
