@@ -26,10 +26,11 @@ def draw_coefficients(
     rng: np.random.Generator, draws: RegionDraws, design: np.ndarray, statistics: RegionStatistics
 ) -> Iterator[np.ndarray]:
     """Under each draw, a draw of the subjects' spline coefficients (subject, region, spline)."""
-    with single_thread():
-        for index in range(len(draws)):
-            normal = rng.standard_normal(statistics.cross.shape)
-            yield condition_subjects(draws, index, statistics, design, normal)[1]
+    for index in range(len(draws)):
+        normal = rng.standard_normal(statistics.cross.shape)
+        with single_thread():  # not across the yield, where the caller may stop and keep the limit
+            drawn = condition_subjects(draws, index, statistics, design, normal)[1]
+        yield drawn
 
 
 class RegionSubjects(RegionPosterior):
