@@ -6,7 +6,6 @@ the truth far too often. Once the test finds a difference, the band therefore wi
 resampling the errors about that difference gives.
 """
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,15 +27,16 @@ def band_maxima(
     None passes the observed largest t by widening, so the band excludes zero somewhere exactly
     when the test rejects. ``options`` are ``n_jobs`` and ``verbose``.
     """
-    resample = partial(resample_maxima, **options)
     seeds = spawn_seeds(random_state, 3)
-    of_data = np.sort(resample(comparison, n_resamples, random_state=seeds[0]).max(axis=1))
+    maxima = resample_maxima(comparison, n_resamples, random_state=seeds[0], **options)
+    of_data = np.sort(maxima.max(axis=1))
     largest = np.nanmax(comparison.largest())
     if largest <= critical_value(of_data, level):
         return of_data
 
     errors = comparison.without_difference()
-    of_errors = np.sort(resample(errors, n_resamples, random_state=seeds[1]).max(axis=1))
+    maxima = resample_maxima(errors, n_resamples, random_state=seeds[1], **options)
+    of_errors = np.sort(maxima.max(axis=1))
     if comparison.design.within:
         # Changes between conditions that differ are skewed. Flipping signs ignores that, and gives
         # too narrow a band. The bootstrap adds the sample's chance skew, and gives too wide a one.
