@@ -5,7 +5,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import welch
 
 from skfda_eeg import DepthEnvelope
-from skfda_eeg._numerics.extreme_depth import Spread
+from skfda_eeg._numerics.lags import best_lags
+from skfda_eeg._numerics.robust_spread import Spread
 from skfda_eeg.exceptions import UnobservedWarning
 from skfda_eeg.plotting import plot_depth_envelope
 
@@ -51,9 +52,30 @@ def test_finds_and_places_several_faults_in_a_small_study(study):
     found = model.locate().query("outlying")
     assert list(found.index) == ["s2", "s5", "s9"]
     assert list(found["channel"].fillna("all")) == ["Cz", "Oz", "all"]
-    assert found["kind"]["s5"] == "spike" and found["freq"]["s5"] == 21
+    assert found["kind"]["s5"] == "lone spike" and found["freq"]["s5"] == 21
     assert abs(found["freq"]["s9"] - 14) <= 0.5
     assert list(model.results()["outlying"].values.nonzero()[0]) == [2, 5, 9]
+
+
+def test_lags_are_those_of_moved_bumps():
+    moves = np.array([-7.3, 0, 0.4, 5])
+    bumps = np.exp(-((np.arange(60) - 30 - moves[:, None, None]) ** 2) / 18) * [[1], [-2]]
+    assert_allclose(best_lags(bumps, bumps[[1, 1, 1, 1]])[0], moves, atol=0.02)
+    assert np.isnan(best_lags(0 * bumps, bumps)[0]).all()
+
+
+@pytest.mark.parametrize("n_points", [59, 250])
+def test_a_low_peak_out_of_place_is_found_by_its_shift(n_points):
+    rng, freqs = np.random.default_rng(0), np.linspace(1, 30, n_points)
+    places, heights = rng.normal(10, 0.7, (31, 1, 1)), rng.uniform(0.5, 3, (31, 1, 1))
+    places[30], heights[30] = 13.5, 0.5
+    X = heights * [[0.3], [0.6], [1], [1]] * np.exp(-((freqs - places) ** 2) / 2)
+    X = xr.DataArray(X + rng.normal(0, 0.1, X.shape), {"freq": freqs}, ("id", "channel", "freq"))
+    X[30, 0] = X[3, :, :4] = np.nan
+    model = screen().fit(X[:30])
+    found = model.locate(X[30:]).iloc[0]
+    assert found["outlying"] and found["kind"] == "shift" and 8 < found["freq"] < 15
+    assert model.predict(X[30:]) == -1
 
 
 def test_outlyingness_passes_one_exactly_for_flagged_curves(study):

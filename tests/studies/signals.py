@@ -12,7 +12,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.ndimage import gaussian_filter1d
 from scipy.signal import welch
 
 from skfda_eeg import DepthEnvelope, MorletTFT, SpectralPCA, WelchPSD
@@ -41,6 +40,8 @@ def cohorts():
     retest, mipdb = (np.load(data(f"cohorts/{name}.npz")) for name in ("retest", "mipdb"))
     yield "retest, eyes closed", np.log(retest["power"][:, 1, 0, ::3]), retest["freq"]
     yield "mipdb, eyes closed", np.log(mipdb["power"][:, 1, ::6]), mipdb["freq"]
+    yield "retest, eyes open", np.log(retest["power"][:, 0, 1, 1::3]), retest["freq"]
+    yield "mipdb, eyes open", np.log(mipdb["power"][:, 0, 1::6]), mipdb["freq"]
     table = pd.read_csv(data("uci_erp_long.csv.gz")).query("channel not in ['X', 'Y', 'nd']")
     erps = table.groupby(["subject", "channel", "time"])["voltage"].mean().to_xarray()
     yield "uci, ERPs", erps.values[:, ::3], None
@@ -101,13 +102,31 @@ def by_robust_z(training, new, freqs):
     return asked > limit, known > limit
 
 
-def by_peak_frequency(training, new, freqs):
-    """A screen that knows the fault: an alpha peak outside the range of the training set's."""
-    searched = (freqs >= 4) & (freqs <= 18)
-    means = [X.mean(axis=1) for X in (training, new)]
-    bumps = [gaussian_filter1d(mean - background(mean, freqs), 1) for mean in means]
-    known, asked = (bump[:, searched].argmax(axis=1) for bump in bumps)
-    return (asked < known.min()) | (asked > known.max()), np.zeros(len(known), bool)
+def by_oracle(training, new, freqs):
+    """A screen that is taught the fault, on the training set with its peaks moved by ±3 Hz.
+
+    For each direction it is Fisher's discriminant of the scalp's mean spectrum, with a ridge. Its
+    limit comes from the training curves, each left out in turn.
+    """
+    clean = training.mean(axis=1)
+    moved = [move_alpha(clean, freqs, hertz) for hertz in (-3, 3)]
+    clean, asked, *moved = (X - X.mean(axis=1)[:, None] for X in (clean, new.mean(axis=1), *moved))
+
+    def log_odds(kept, spectra):
+        each = []
+        for faulty in moved:
+            usual, unusual = clean[kept].mean(axis=0), faulty[kept].mean(axis=0)
+            within = np.cov(clean[kept].T) + np.cov(faulty[kept].T)
+            within += within.diagonal().mean() * np.eye(len(freqs))
+            each.append(
+                (spectra - (usual + unusual) / 2) @ np.linalg.solve(within, unusual - usual)
+            )
+        return np.max(each, axis=0)
+
+    people = np.arange(len(clean))
+    known = np.array([log_odds(people != person, clean[person]) for person in people])
+    limit = np.quantile(known, 0.95, method="weibull")
+    return log_odds(people, asked) > limit, known > limit
 
 
 def screen_once(X, freqs, n, rule, rng):
@@ -125,10 +144,12 @@ def screen(runs):
     """The percentage flagged, at alpha=0.05."""
     for name, X, freqs in cohorts():
         large = min(30, len(X) - N_NEW)
-        rules = [("extreme", large, by_depth("extreme")), ("extreme", 12, by_depth("extreme"))]
+        rules = [("extreme", large, by_depth("extreme"))]
+        if "open" not in name:
+            rules += [("extreme", 12, by_depth("extreme"))]
         rules += [("robust z", large, by_robust_z)]
         if freqs is not None:
-            rules += [("peak frequency", large, by_peak_frequency)]
+            rules += [("oracle", large, by_oracle)]
         if name == "eegmat, rest":
             rules += [("band", large, by_depth("band"))]
         for label, n, rule in rules:
