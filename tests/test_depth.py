@@ -58,6 +58,14 @@ def test_volume_depth_weights_each_axis_by_its_role(dims, first_weights):
     assert model.median_.shape == model.lower_.shape == (3, 4)
 
 
+def test_values_that_differ_in_their_last_bits_are_ranked_exactly():
+    steps = np.random.default_rng(0).integers(6, size=(12, 4)) - 3.0
+    X = [1, -1, 0, 0] + steps * [2.0**-52, 2.0**-52, 5e-324, 1e300]
+    X[:4, 2], X[5, 0], X[6, 1] = [0.0, -0.0, 0.0, -0.0], np.nan, -np.nan
+    weights = np.array([1.0, 2, 3, 4])
+    assert_allclose(band_depths(X, weights).within, [by_pairs(x, X, weights) for x in X])
+
+
 def test_blocks_of_points_add_up_to_the_whole():
     X, weights = walks(30), np.linspace(1, 2, 25)
     blocks = ((X[:, i : i + 7].T, weights[i : i + 7]) for i in range(0, 25, 7))

@@ -18,6 +18,8 @@ from .jit import jit
 _BLOCK_VALUES = 2**17
 # Depths this close differ by rounding alone.
 _TIE = 1e-13
+# Bit patterns of a float64. Those of NaN lie above infinity's.
+_ALL_BUT_SIGN, _INFINITY = 2**63 - 1, 0x7FF << 52
 
 
 @dataclass(frozen=True)
@@ -52,17 +54,37 @@ def depths_from_blocks(blocks: Iterable[tuple[np.ndarray, np.ndarray]], n_sample
     """
     sums = np.zeros((n_samples, 3))
     for values, weights in blocks:
-        values = np.ascontiguousarray(values, dtype=np.float64)
-        _add_pair_shares(sums, values, values.argsort(axis=1), np.array(weights, dtype=np.float64))
+        weights = np.array(weights, dtype=np.float64)
+        if (close := _add_block(sums, values, weights)).any():
+            from scipy.stats import rankdata
+
+            ranks = rankdata(values[close], "min", axis=1, nan_policy="omit")
+            _add_block(sums, ranks, weights[close])
     with np.errstate(invalid="ignore"):
         return Depths(sums[:, 0] / sums[:, 2], sums[:, 1] / sums[:, 2])
+
+
+def _add_block(sums: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Add the points' shares to ``sums``; return a mask of those whose values were too close.
+
+    Sorting numbers is several times as fast as finding their order. So each value gives its last
+    bits to its sample's number, and a point is left out if only those bits told two values apart.
+    """
+    values, close = np.ascontiguousarray(values, dtype=np.float64), np.zeros(len(values), bool)
+    keys, spare = np.empty(values.shape, np.int64), (1 << len(sums).bit_length()) - 1
+    _fill_keys(keys, values.view(np.int64), spare)
+    keys.sort(axis=1)
+    _add_pair_shares(sums, values, keys, spare, weights, close)
+    return close
 
 
 def band_depths(samples: np.ndarray, weights: np.ndarray) -> Depths:
     """Return the depths of ``samples`` (n_samples, ...) under ``weights`` shaped like one."""
     flat, weights = samples.reshape(len(samples), -1), weights.ravel()
     runs = point_blocks(len(weights), len(flat))
-    return depths_from_blocks(((flat[:, run].T, weights[run]) for run in runs), len(flat))
+    # The copy brings a block into the cache, where it is quicker to transpose.
+    blocks = ((flat[:, run].copy().T, weights[run]) for run in runs)
+    return depths_from_blocks(blocks, len(flat))
 
 
 def depth_among(curves: np.ndarray, ordered: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -107,27 +129,45 @@ def deepest(samples: np.ndarray, depth: np.ndarray) -> int:
 
 
 @jit()
+def _fill_keys(keys: np.ndarray, bits: np.ndarray, spare: int) -> None:
+    """Integers in the order of the floats with these ``bits``, NaN last, and zero without sign."""
+    for point in range(len(bits)):
+        for sample in range(bits.shape[1]):
+            size = bits[point, sample] & _ALL_BUT_SIGN
+            signed = -size if bits[point, sample] < 0 else size
+            keys[point, sample] = (_ALL_BUT_SIGN if size > _INFINITY else signed) & ~spare | sample
+
+
+@jit()
 def _add_pair_shares(
-    sums: np.ndarray, values: np.ndarray, order: np.ndarray, weights: np.ndarray
+    sums: np.ndarray,
+    values: np.ndarray,
+    keys: np.ndarray,
+    spare: int,
+    weights: np.ndarray,
+    close: np.ndarray,
 ) -> None:
     """Add to each row of ``sums`` its weighted shares of pairs, own and held out, and weights."""
     for point in range(len(values)):
-        row, ranked, weight = values[point], order[point], weights[point]
+        row, ranked, weight = values[point], keys[point], weights[point]
         count = len(row)
-        while count > 0 and math.isnan(row[ranked[count - 1]]):
+        while count > 0 and ranked[count - 1] | spare == _ALL_BUT_SIGN:
             count -= 1
-        if count < 3:
+        for rank in range(1, count):
+            if ranked[rank] | spare == ranked[rank - 1] | spare:
+                close[point] |= row[ranked[rank] & spare] != row[ranked[rank - 1] & spare]
+        if count < 3 or close[point]:
             continue
         pairs, other_pairs = count * (count - 1), (count - 1) * (count - 2)
         per_pair, per_other_pair = weight / pairs, weight / other_pairs
         below = 0
         while below < count:
             stop = below + 1
-            while stop < count and row[ranked[stop]] == row[ranked[below]]:
+            while stop < count and ranked[stop] | spare == ranked[below] | spare:
                 stop += 1
             outside = below * (below - 1) + (count - stop) * (count - stop - 1)
             for rank in range(below, stop):
-                sample = ranked[rank]
+                sample = ranked[rank] & spare
                 sums[sample, 0] += (pairs - outside) * per_pair
                 sums[sample, 1] += (other_pairs - outside) * per_other_pair
                 sums[sample, 2] += weight
