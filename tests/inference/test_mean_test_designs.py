@@ -71,16 +71,16 @@ def test_the_maximum_is_the_largest_t_of_any_two_groups():
     assert_allclose(groups(X, y, statistic="max")["statistic"], welch)
 
 
-def test_studentised_distance_equals_its_sums_over_pairs():
-    values, levels = np.random.default_rng(0).normal(size=(9, 4)), np.arange(9) % 3
-    gram, off = values @ values.T, 1 - np.eye(9)
+@pytest.mark.parametrize("n", [9, 300])
+def test_studentised_distance_equals_its_sums_over_pairs(n):
+    values, levels = np.random.default_rng(0).normal(size=(n, 4)), np.arange(n) % 3
+    gram, off = values @ values.T, 1 - np.eye(n)
     sums = (gram * off).sum(axis=0)  # Székely and Rizzo's U-centring
-    centred = (gram - (sums + sums[:, None]) / 7 + sums.sum() / (8 * 7)) * off
-    fit = compare(People(np.arange(9), None), levels).design.fit(np.ones(9, bool))
+    centred = (gram - (sums + sums[:, None]) / (n - 2) + sums.sum() / ((n - 1) * (n - 2))) * off
+    fit = compare(People(np.arange(n), None), levels).design.fit(np.ones(n, bool))
     distance = StudentisedDistance.of(fit, values)
-    residuals = values - values.mean(axis=0)
-    assert_allclose(hollow(residuals @ residuals.T, fit.nuisance)[0], centred, atol=1e-9)
-    contrast = ((levels == levels[:, None]) - 1 / 3) / 9
+    assert_allclose(hollow(values - values.mean(axis=0), fit.nuisance)[0], centred, atol=1e-9)
+    contrast = (levels == levels[:, None]) - 1 / 3
     expected = (contrast * centred).sum() / np.sqrt((contrast**2 * centred**2).sum())
     assert_allclose(distance.observed, expected, rtol=1e-4)
 

@@ -8,7 +8,8 @@ from itertools import combinations_with_replacement
 from typing import Self
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, helmert
+from scipy.linalg import helmert
+from scipy.sparse.linalg import LinearOperator, cg
 
 from .design import Design, Fit, Shuffle
 
@@ -16,6 +17,7 @@ _helmert = cache(helmert)
 # From this many people on, the variance is added up in single precision, in half the time and
 # memory. With fewer, resamples repeat the data's own labels, and must tie with them exactly.
 _MANY_PEOPLE = 64
+_PANEL = 128  # columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,16 +57,21 @@ class StudentisedDistance(Distance):
 
     diagonal: np.ndarray  # (cell,): what ``hollow`` took out
     unit: float  # the largest entry of K
-    squares: np.ndarray  # (cell, cell): (K / unit)², entry by entry
+    # (K / unit)², entry by entry, in panels of columns. It is symmetric, so each panel starts at
+    # the diagonal, and what lies below its top square counts twice.
+    panels: list[np.ndarray]
 
     @classmethod
     def of(cls, fit: Fit, coefficients: np.ndarray) -> Self:
         """From (cell, coefficient)."""
         residuals = fit.residuals(coefficients)
-        products, diagonal = hollow(residuals @ residuals.T, fit.nuisance)
-        unit = np.abs(products).max() + np.finfo(float).tiny
-        dtype = np.float32 if len(products) >= _MANY_PEOPLE else float
-        return cls(fit, residuals, diagonal, unit, np.square(products / unit, dtype=dtype))
+        products, diagonal = hollow(residuals, fit.nuisance)
+        unit = max(products.max(), -products.min()) + np.finfo(float).tiny
+        dtype, panels = np.float32 if len(products) >= _MANY_PEOPLE else float, []
+        for start in range(0, len(products), _PANEL):
+            panels.append(np.square(products[start:, start : start + _PANEL] / unit, dtype=dtype))
+            panels[-1][_PANEL:] *= 2
+        return cls(fit, residuals, diagonal, unit, panels)
 
     def statistics(self, weights: np.ndarray) -> np.ndarray:
         """From weights (level − 1, resample, cell), whose length does not matter."""
@@ -74,9 +81,11 @@ class StudentisedDistance(Distance):
             pairs = weights[first] * weights[second]
             if first == second:
                 unbiased = unbiased - pairs @ self.diagonal
-            pairs = pairs.astype(self.squares.dtype, copy=False)
-            term = np.einsum("bi,bi->b", pairs @ self.squares, pairs)
-            variance += term if first == second else 2 * term
+            pairs = pairs.astype(self.panels[0].dtype, copy=False)
+            for panel in self.panels:
+                own = pairs[:, -len(panel) :]
+                term = np.einsum("bi,bi->b", own @ panel, own[:, :_PANEL])
+                variance += term if first == second else 2 * term
         # If one person alone varies, both parts are rounding error.
         error = self.unit * np.sqrt(variance.clip(0)) + 1e-6 * total
         return unbiased / (error + np.finfo(float).tiny)
@@ -105,23 +114,29 @@ def _contrasts(fit: Fit) -> np.ndarray:
     return _helmert(len(fit.weights)) @ fit.weights[:, 0]
 
 
-def hollow(gram: np.ndarray, nuisance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def hollow(residuals: np.ndarray, nuisance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """K − M diag(d) M with a zero diagonal, and d, where M projects the ``nuisance`` out.
 
-    Residuals are correlated by the fit that made them, and this removes the correlation along
-    with each person's own variance d. With a mean alone as nuisance it is U-centring.
+    K holds the inner products of the rows of ``residuals``. They are correlated by the fit that
+    made them, and this removes the correlation along with each person's own variance d. With a mean
+    alone as nuisance it is U-centring.
 
     With M = I − QQ', d solves (M ∘ M) d = diag(K), and M D M = D − QR' − RQ' for
-    R = DQ − Q Q'DQ / 2.
+    R = DQ − Q Q'DQ / 2. M ∘ M is near the identity, so conjugate gradients take a few steps.
     """
-    system = (nuisance @ nuisance.T) ** 2
     # The ridge serves a person whom a confounder singles out, and who has no residual.
-    system.flat[:: len(gram) + 1] += 1 - 2 * (nuisance**2).sum(axis=1) + 1e-12
-    factor = cho_factor(system.T, overwrite_a=True, check_finite=False)
-    diagonal = cho_solve(factor, np.diag(gram), check_finite=False)
+    own = 1 - 2 * (nuisance**2).sum(axis=1) + 1e-12
+
+    def times(d: np.ndarray) -> np.ndarray:
+        return own * d + (nuisance @ ((nuisance.T * d) @ nuisance) * nuisance).sum(axis=1)
+
+    squares = np.einsum("ij,ij->i", residuals, residuals)
+    size = squares.max() or 1.0
+    system = LinearOperator((len(own),) * 2, times, dtype=float)
+    diagonal = size * cg(system, squares / size, rtol=1e-13)[0]
     scaled = diagonal[:, None] * nuisance
     half = scaled - nuisance @ (nuisance.T @ scaled) / 2
-    result = gram + np.hstack([nuisance, half]) @ np.hstack([half, nuisance]).T
+    result = np.hstack([residuals, nuisance, half]) @ np.hstack([residuals, half, nuisance]).T
     np.fill_diagonal(result, 0.0)
     return result, diagonal
 
