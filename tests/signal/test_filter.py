@@ -4,6 +4,7 @@ import xarray as xr
 from scipy import signal
 
 from skfda_eeg import BandFilter
+from skfda_eeg._numerics.signals.butterworth import ringing_samples
 
 
 def noise(*shape):
@@ -32,6 +33,17 @@ def test_equals_scipy_up_to_the_ends(padding, length):
     filtered = model.fit_transform(X)
     expected = signal.sosfiltfilt(model.sections_, X, padtype=padding, padlen=length - 1)
     np.testing.assert_allclose(filtered, expected, atol=1e-10)
+
+
+@pytest.mark.parametrize(("order", "padding"), [(1, "even"), (3, "odd"), (5, "even")])
+def test_long_stretches_equal_scipy(order, padding):
+    X, model = 5 + noise(3, 70_000), BandFilter(0.5, 30, 250, order, padding=padding)
+    X[:2, 100] = np.nan
+    filtered = model.fit_transform(X)
+    reach = ringing_samples(model.sections_)
+    for rows, start in [(slice(2), 101), (2, 0)]:
+        expected = signal.sosfiltfilt(model.sections_, X[rows, start:], -1, padding, reach)
+        np.testing.assert_allclose(filtered[rows, start:], expected, atol=1e-10)
 
 
 def test_odd_padding_equals_mne_on_epochs():

@@ -8,6 +8,7 @@ from .stretches import as_index, clean_stretches, in_batches
 
 _DECAY = 1e-6  # of the slowest pole's ringing, across the padding
 _LONGEST_FOR_A_MATRIX = 512
+_SHORTEST_TO_COMPILE = 2**16  # samples; shorter signals would not repay loading Numba
 _BATCH = 2**17  # samples that a thread takes at a time
 
 
@@ -81,14 +82,28 @@ def _there_and_back(
     reach = min(ringing, x.shape[1] - 1)
     if not reach:
         return x
-    before, after = x[:, reach:0:-1], x[:, -2 : -reach - 2 : -1].copy()
+    before, after = x[:, reach:0:-1].copy(), x[:, -2 : -reach - 2 : -1].copy()
     if padding == "odd":
         before, after = 2 * x[:, :1] - before, 2 * x[:, -1:] - after
+    run = _by_scipy
+    if x.shape[1] >= _SHORTEST_TO_COMPILE:
+        from .recursion import filter_in_place
 
-    def run_in(lead: np.ndarray) -> np.ndarray:
-        return signal.sosfilt(sections, lead, zi=at_rest[:, None] * lead[:, :1])[1]
+        run = filter_in_place
 
-    x[:], state = signal.sosfilt(sections, x, zi=run_in(before))
-    after = signal.sosfilt(sections, after, zi=state)[0]
-    x[:, ::-1] = signal.sosfilt(sections, x[:, ::-1], zi=run_in(after[:, ::-1]))[0]
+    state = at_rest[:, None] * before[:, :1]
+    for part in (before, x, after):
+        state = run(sections, part, state, False)
+    state = at_rest[:, None] * after[:, -1:]
+    for part in (after, x):
+        state = run(sections, part, state, True)
     return x
+
+
+def _by_scipy(
+    sections: np.ndarray, x: np.ndarray, state: np.ndarray, backwards: bool
+) -> np.ndarray:
+    """Filter in place from this state, and return the final one."""
+    x = x[:, ::-1] if backwards else x
+    x[:], state = signal.sosfilt(sections, x, zi=state)
+    return state
