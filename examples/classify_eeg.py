@@ -20,6 +20,7 @@ than memory.
 
 import argparse
 import ast
+import gc
 import importlib.util
 import sys
 import warnings
@@ -35,6 +36,7 @@ from sklearn.linear_model import LogisticRegression, LogisticRegressionCV
 from sklearn.metrics import get_scorer
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from threadpoolctl import threadpool_limits
 
 from skfda_eeg import (
     AdaptiveCARRClassifier,
@@ -195,7 +197,8 @@ def compare(model, spectra, y, covariates, n_folds):
         known = pd.get_dummies(known, columns=categories)
     known = known.to_numpy(float)
     table = np.column_stack([spectra.values.reshape(len(y), -1), known])
-    scores = [auc(tuned_logistic(table, spectra, y, a), table[b], y[b]) for a, b in folds]
+    with threadpool_limits(1):  # its many small products are slower on several threads
+        scores = [auc(tuned_logistic(table, spectra, y, a), table[b], y[b]) for a, b in folds]
     show("Tuned logistic regression", scores)
     if covariates:
         plain = make_pipeline(StandardScaler(), LogisticRegression())
@@ -226,7 +229,7 @@ def draw(model, spectra, label, covariates, power):
         at = np.unique([float(f"{value:.2g}") for value in values])
     options = {"adjust_for": covariates[1:] or None, "groups": pair, "random_state": 0}
     try:
-        difference = inference.group_difference(spectra, label, along, at, **options)
+        difference = inference.group_difference(spectra, label, along, at, n_jobs=-1, **options)
     except ValueError as error:
         print(f"The figure shows the model alone, since the difference has no test. {error}")
         return plotting.plot_class_deviations(model, spectra, label, at=at)
@@ -287,6 +290,7 @@ def main(arguments):
 
 
 if __name__ == "__main__":
+    gc.freeze()  # the collector need not search the libraries, which would take half a second
     with warnings.catch_warnings(record=True) as caught:
         try:
             main(parse_arguments())
