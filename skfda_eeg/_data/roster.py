@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._messages import SubjectOverlapWarning, warn
+from .._numerics.threads import single_thread
 from .rows import Rows
 
 # Signatures that agree this closely, relative to the largest, are one recording.
@@ -56,9 +57,11 @@ class Roster:
             )
 
 
+@single_thread()
 def row_signatures(block: np.ndarray) -> np.ndarray:
     """Three fixed, irregularly weighted means of each row, which tell recordings apart."""
-    flat = np.nan_to_num(block.reshape(len(block), -1))
+    flat = block.reshape(len(block), -1)
+    flat = flat if np.isfinite(flat).all() else np.nan_to_num(flat)
     weights = np.cos(np.outer(1 + np.arange(flat.shape[1]), np.sqrt([2, 3, 5])))
     return flat @ weights / np.sqrt(flat.shape[1])
 

@@ -60,9 +60,10 @@ class AdaptiveCARR(AdaptiveResults):
             sample = Sample(curves, functions, terms)
             # 2. Lay out the parts of the prior on β, some from the curves' own covariance.
             parts = make_parts(curves, shares, axis.image or (axis.grid,))
-            # 3. Weigh them by the marginal likelihood, and find the posterior of β.
-            problems = [Problem(sample, outcome, people) for outcome in self._outcomes()]
-            fits = [fit_outcome(parts, problem, hypothesis) for problem in problems]
+        # 3. Weigh them by the marginal likelihood, and find the posterior of β.
+        problems = [Problem(sample, outcome, people) for outcome in self._outcomes()]
+        fits = [fit_outcome(parts, problem, hypothesis) for problem in problems]
+        with threads_for(len(curves)):
             self._publish(AdaptiveModel.of(self._bases, standardiser, sample, fits))
         return self
 

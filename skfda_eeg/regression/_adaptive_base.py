@@ -183,14 +183,23 @@ def load_curves(data: Data) -> np.ndarray:
     return data.load()
 
 
-def distinct_rows(weights: np.ndarray, *arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def distinct_rows(
+    weights: np.ndarray, curves: np.ndarray, *others: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The first of each set of equal rows that count, and the sets' weights with a mean of 1.
 
     A copy of a recording is no new evidence. Left in, it would teach the prior that whatever
     tells recordings apart predicts their outcome.
     """
     used = np.flatnonzero(weights)
-    digests = [sha256(b"".join(a[row].tobytes() for a in arrays)).digest() for row in used]
+    # Only rows that agree in the sum of their bits need to be compared in full.
+    sums = curves.reshape(len(curves), -1).view(np.uint64).sum(axis=1)[used]
+    digests = [
+        sha256(b"".join(a[row].tobytes() for a in (curves, *others))).digest()
+        if may_repeat
+        else row
+        for row, may_repeat in zip(used, pd.Index(sums).duplicated(keep=False), strict=True)
+    ]
     codes = pd.factorize(np.array(digests, dtype=object))[0]
     totals = np.bincount(codes, weights[used])
     return used[np.unique(codes, return_index=True)[1]], totals / totals.mean()

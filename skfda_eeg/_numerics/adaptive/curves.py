@@ -39,7 +39,8 @@ class Standardiser:
         sums = np.tensordot(weights, np.where(missing, 0, curves) if has_gaps else curves, 1)
         mean = sums / np.where(counts > 0, counts, np.nan)
         scores = curves - mean
-        scores[missing] = 0.0
+        if has_gaps:
+            scores[missing] = 0.0
         squares = weights @ np.einsum("irp,irp->ip", scores, scores)
         scale = np.sqrt(squares / np.maximum(counts.sum(axis=0), 1e-300))
         scale[scale <= _FLAT * np.abs(np.nan_to_num(mean)).max(axis=0)] = 0.0
@@ -77,9 +78,10 @@ def reciprocal(values: np.ndarray) -> np.ndarray:
 
 def samples_by_margin(scores: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The weighted rows as (sample, channel), and as (sample, point)."""
-    weighted = scores * np.sqrt(weights)[:, None, None]
     _, n_channels, n_points = scores.shape
-    return weighted.swapaxes(0, 1).reshape(n_channels, -1).T, weighted.reshape(-1, n_points)
+    # With channels first, one array serves as both.
+    weighted = np.multiply(scores.swapaxes(0, 1), np.sqrt(weights)[:, None], order="C")
+    return weighted.reshape(n_channels, -1).T, weighted.reshape(-1, n_points)
 
 
 def fill_gaps(scores: np.ndarray, missing: np.ndarray, channels: Margin, points: Margin) -> None:

@@ -141,7 +141,9 @@ def fit_outcome(parts: tuple[Part, ...], problem: Problem, hypothesis: Hypothesi
     gets a term for the person, so that what holds for one person alone is not taken for all.
     """
     teacher, rows = problem.by_person() if problem.is_trait else (problem.thinned(), problem)
-    return _fit(learn_prior(parts, _batches(parts, teacher), hypothesis), rows, rows is teacher)
+    batches = _batches(parts, teacher)
+    with threads_for(len(problem)):
+        return _fit(learn_prior(parts, batches, hypothesis), rows, rows is teacher)
 
 
 def log_evidence(

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..threads import map_in_threads, single_thread
 from .curves import samples_by_margin
 from .margins import Margin
 
@@ -81,14 +82,19 @@ def make_parts(
 def part_kernels(parts: tuple[Part, ...], curves: np.ndarray) -> np.ndarray:
     """tr(Zᵢ' C Zⱼ F) as (part, row, row); zero for a part in which the rows do not vary."""
     kernels = np.zeros((len(parts), len(curves), len(curves)))
-    mixed = {margin: margin.root_times(curves, -2) for margin in {p.channels for p in parts}}
-    squares = np.vdot(curves, curves)
-    for kernel, part in zip(kernels, parts, strict=True):
+    with single_thread():
+        mixed = {margin: margin.root_times(curves, -2) for margin in {p.channels for p in parts}}
+        squares = np.vdot(curves, curves)
+
+    def fill(at: int) -> None:
+        kernel, part = kernels[at], parts[at]
         features = part.points.root_times(mixed[part.channels], -1).reshape(len(curves), -1)
         np.matmul(features, features.T, out=kernel)
         # Under an average reference the channels' sum is rounding, which must not be scaled up.
         typical = squares * part.channels.diagonal.mean() * part.points.diagonal.mean()
         kernel *= kernel.trace() > 1e-8 * typical
+
+    map_in_threads(fill, reversed(range(len(parts))))  # the later parts are the larger
     return kernels
 
 
