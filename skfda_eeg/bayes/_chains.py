@@ -1,6 +1,6 @@
 """What the Bayesian estimators share: chains, labelled draws and convergence diagnostics."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from .._numerics.resampling import make_rng, spawn_seeds
 R_HAT_LIMIT = 1.05
 LEAST_EFFECTIVE_DRAWS = 100
 _MONITORED_POINTS = 10
+_MOST_THINNING = 8  # that chains lengthen themselves to
 
 # A variable of ``draws_``: its dimensions after chain and draw, and its values with those two.
 Variable = tuple[tuple[Axis | str, ...], np.ndarray]
@@ -35,7 +36,7 @@ class SamplingEstimator(Estimator):
 
     n_draws: int
     n_warmup: int
-    thin: int
+    thin: int | None
     n_chains: int
     n_jobs: int | None
     random_state: Any
@@ -55,11 +56,42 @@ class SamplingEstimator(Estimator):
         ``derived_size`` counts the numbers that will be computed from each draw and held too.
         A caller that goes on drawing afterwards passes the ``streams`` of :meth:`_streams`.
         """
-        streams = streams or self._streams()
-        # Split R-hat needs two draws in each half of a chain.
-        for name, least in [("n_warmup", 0), ("n_draws", 4), ("thin", 1)]:
-            check_count(name, getattr(self, name), least)
-        schedule = Schedule(self.n_chains, self.n_warmup, self.n_draws, self.thin)
+        streams, schedule = streams or self._streams(), self._schedule(self.thin)
+        self._check_memory(sampler, derived_size)
+        return run_chains(sampler, schedule, streams, self.n_jobs, bool(self.verbose))
+
+    def _sample_longer(
+        self, sampler_for: Callable[[int, int], Sampler], derived_size: int
+    ) -> Iterator[tuple[int, dict[str, np.ndarray]]]:
+        """Yield a thinning and the records under it; for ``thin=None``, of ever longer chains.
+
+        Each time the chains go on until they have twice the sweeps for each draw.
+        ``sampler_for(begun, thin)`` gives the sampler for draws ``thin`` apart after ``begun``.
+        """
+        streams, schedule = self._streams(), self._schedule(1 if self.thin is None else self.thin)
+        sampler, done = sampler_for(schedule.n_warmup, schedule.thin), schedule.n_sweeps
+        self._check_memory(sampler, derived_size)
+        states = [sampler.start(rng) for rng in streams]
+        options = streams, self.n_jobs, bool(self.verbose), states
+        records = run_chains(sampler, schedule, *options)
+        yield schedule.thin, records
+
+        # No thinning makes too few draws enough.
+        may_grow = self.thin is None and self.n_chains * self.n_draws >= 2 * LEAST_EFFECTIVE_DRAWS
+        while may_grow and schedule.thin < _MOST_THINNING:
+            schedule = Schedule(self.n_chains, 0, self.n_draws // 2, 2 * schedule.thin)
+            later = run_chains(sampler_for(done, schedule.thin), schedule, *options)
+            done, kept = done + schedule.n_sweeps, slice((self.n_draws + 1) % 2, None, 2)
+            records = {name: np.hstack([records[name][:, kept], later[name]]) for name in later}
+            yield schedule.thin, records
+
+    def _schedule(self, thin: Any) -> Schedule:
+        check_count("n_warmup", self.n_warmup, 0)
+        check_count("n_draws", self.n_draws, 4)  # split R-hat needs two in each half of a chain
+        check_count("thin", thin)
+        return Schedule(self.n_chains, self.n_warmup, self.n_draws, thin)
+
+    def _check_memory(self, sampler: Sampler, derived_size: int) -> None:
         recorded = sampler.record(sampler.start(make_rng(0)))
         size = derived_size + sum(np.size(value) for value in recorded.values())
         check_memory(
@@ -67,32 +99,38 @@ class SamplingEstimator(Estimator):
             f"{self.n_chains} chain(s) of {self.n_draws:,} draws",
             "Lower n_draws; a larger thin keeps the chains as long.",
         )
-        return run_chains(sampler, schedule, streams, self.n_jobs, bool(self.verbose))
 
     def _diagnose(self, monitored: Mapping[str, np.ndarray], advice: str = "") -> None:
-        """Set ``diagnostics_``, ``r_hat_`` and ``ess_``, and warn if the draws cannot be trusted.
+        """Set the diagnostics, and warn if the draws cannot be trusted."""
+        self._warn_of_chains(self._judge_chains(monitored), self.thin or 1, advice)
+
+    def _judge_chains(self, monitored: Mapping[str, np.ndarray]) -> str | None:
+        """Set ``diagnostics_``, ``r_hat_`` and ``ess_``; return a sentence on any trouble.
 
         ``monitored`` maps names to identified quantities (chain, draw, ...). Each gets a row with
-        its worst values, from a few evenly spaced entries if it has many. ``advice`` is a
-        sentence on what else might help with this model.
+        its worst values, from a few evenly spaced entries if it has many.
         """
         rows = {name: _worst_diagnostics(values) for name, values in monitored.items()}
         table = pd.DataFrame.from_dict(rows, orient="index", columns=["r_hat", "ess"])
         self.diagnostics_ = table
         self.r_hat_, self.ess_ = float(table["r_hat"].max()), float(table["ess"].min())
         if self.r_hat_ > R_HAT_LIMIT:
-            trouble = (
+            return (
                 f"The chains disagree on {table['r_hat'].idxmax()}: R-hat is {self.r_hat_:.3f}, "
                 f"above {R_HAT_LIMIT}."
             )
-        elif self.ess_ < LEAST_EFFECTIVE_DRAWS:
-            trouble = (
+        if self.ess_ < LEAST_EFFECTIVE_DRAWS:
+            return (
                 f"The draws of {table['ess'].idxmin()} are worth only {self.ess_:.0f} independent "
                 f"ones, fewer than {LEAST_EFFECTIVE_DRAWS}."
             )
-        else:
+        return None
+
+    def _warn_of_chains(self, trouble: str | None, thin: int, advice: str) -> None:
+        """``advice`` is a sentence on what else than longer chains might help with this model."""
+        if trouble is None:
             return
-        longer = f"n_warmup={max(4 * self.n_warmup, 500)}, thin={4 * self.thin}"
+        longer = f"n_warmup={max(4 * self.n_warmup, 500)}, thin={4 * thin}"
         if self.n_draws < 250:
             longer += ", n_draws=1000"
         mend = " ".join(filter(None, [f"Run longer chains, such as {longer}.", advice]))

@@ -1,6 +1,7 @@
 """Bayesian regression of regional curves on covariates."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -39,6 +40,8 @@ __all__ = ["BayesRegionRegressor"]
 
 # Looser blocks of loadings each fit a few factors exactly, and chains stick with one such choice.
 _BLOCK_DEGREES = 30.0
+# The paper's number of factors, and the most that a default fit pays for.
+_LEAST_FACTORS, _MOST_FACTORS = 10, 40
 
 
 class BayesRegionRegressor(MultiOutputMixin, RegressorMixin, RegionResults, RegionSubjects):
@@ -60,19 +63,21 @@ class BayesRegionRegressor(MultiOutputMixin, RegressorMixin, RegionResults, Regi
     n_basis : int, optional
         The number of cubic B-splines; at most one for each point is used. By default 12, or more
         if the mean or an effect needs them. A number that cannot follow these gets a warning.
-    n_factors : int or pair of int, default=10
-        The most factors. The prior shrinks those not needed. The sandwich takes a pair too: the
-        number over regions, and the number along the curve.
+    n_factors : int or pair of int, optional
+        The most factors. The prior shrinks those not needed. By default there is one for each
+        spline, from 10 to 40. The sandwich takes a pair too: the number over regions, which is 10
+        by default, and the number along the curve.
     fit_intercept : bool, default=True
         Without one, the first categorical covariate gets a curve for each of its levels.
     hyperparameters : mapping, optional
         Replacements for the values that the user guide lists, by name.
-    n_draws : int, default=500
+    n_draws : int, default=250
         Draws kept from each chain.
-    n_warmup : int, default=500
+    n_warmup : int, default=100
         Sweeps before the first draw.
-    thin : int, default=2
-        Sweeps for each draw.
+    thin : int, optional
+        Sweeps for each draw. By default one, and the chains go on to 2, 4 or 8 for each draw if
+        they have not converged.
     n_chains : int, default=4
     grid : array-like, optional
         Positions along the curve. By default its coordinate, or else even on [0, 1].
@@ -99,7 +104,8 @@ class BayesRegionRegressor(MultiOutputMixin, RegressorMixin, RegionResults, Regi
     categories_ : dict
         The levels of each categorical covariate.
     noise_variance_ : ndarray of shape (channel,)
-    n_basis_ : int
+    n_basis_, thin_ : int
+        The numbers that were used.
     basis_ : ndarray of shape (curve, spline)
     spline_covariance_ : ndarray of shape (channel, spline, channel, spline)
         Posterior mean covariance of the subjects' coefficients, with all four axes always.
@@ -132,8 +138,7 @@ class BayesRegionRegressor(MultiOutputMixin, RegressorMixin, RegionResults, Regi
     >>> from skfda_eeg import BayesRegionRegressor
     >>> from skfda_eeg.datasets import make_region_power
     >>> X, y, _ = make_region_power(30, n_regions=3, n_points=30, random_state=0)
-    >>> short = {"n_warmup": 100, "thin": 1, "random_state": 0}
-    >>> model = BayesRegionRegressor(n_factors=4, **short).fit(X, y)
+    >>> model = BayesRegionRegressor(n_factors=4, random_state=0).fit(X, y)
     >>> model.covariate_names_, model.coef_.shape
     (['group[B]', 'group[C]'], (2, 3, 30))
     >>> model.contrast({"group": "C"}, {"group": "B"}, level=[0.6, 0.9])["upper"].dims
@@ -144,13 +149,13 @@ class BayesRegionRegressor(MultiOutputMixin, RegressorMixin, RegionResults, Regi
         self,
         prior: str = "nonseparable",
         n_basis: int | None = None,
-        n_factors: int | tuple[int, int] = 10,
+        n_factors: int | tuple[int, int] | None = None,
         fit_intercept: bool = True,
         *,
         hyperparameters: Mapping[str, float] | None = None,
-        n_draws: int = 500,
-        n_warmup: int = 500,
-        thin: int = 2,
+        n_draws: int = 250,
+        n_warmup: int = 100,
+        thin: int | None = None,
         n_chains: int = 4,
         grid: Any = None,
         n_jobs: int | None = None,
@@ -210,15 +215,18 @@ class BayesRegionRegressor(MultiOutputMixin, RegressorMixin, RegionResults, Regi
         # The paper's section 3.1: the curves in splines.
         arranged = self._project(data, design, estimable, people)
         # 3.2 and 3.3: a prior for the subjects' coefficients, and its Gibbs sampler.
-        sampler = self._sampler(arranged, prior, people)
-        records = self._sample(sampler, (design.shape[1] + 2) * int(np.prod(self.axes_.shape)))
-        self._posterior = RegionDraws.of(records, arranged, estimable)
+        size = (design.shape[1] + 2) * int(np.prod(self.axes_.shape))
+        for thin, records in self._sample_longer(self._sampler(arranged, prior, people), size):
+            self.thin_, self._posterior = thin, RegionDraws.of(records, arranged, estimable)
+            self._summarise()
+            trouble = self._judge_chains(self._monitored())
+            if trouble is None:
+                break
 
-        self._summarise()
         residuals = data.load() - self._predict(study.table).reshape(-1, *self.axes_.full_shape)
         self._judge_residuals(residuals, people.count, estimable.shape[1])
         advice = "If only variances are affected, the means, effects and their bands still hold."
-        self._diagnose(self._monitored(), advice)
+        self._warn_of_chains(trouble, self.thin_, advice)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -276,7 +284,7 @@ class BayesRegionRegressor(MultiOutputMixin, RegressorMixin, RegionResults, Regi
         check_flag("fit_intercept", self.fit_intercept)
         if self.n_basis is not None:
             check_count("n_basis", self.n_basis)
-        for count in self._factor_counts():
+        for count in self._factor_counts(LEAST_SPLINES):
             check_count("n_factors", count)
         defaults = RegionPrior()
         if self.mean_model == "paper":
@@ -285,9 +293,15 @@ class BayesRegionRegressor(MultiOutputMixin, RegressorMixin, RegionResults, Regi
             defaults = defaults._replace(extra_degrees=_BLOCK_DEGREES)
         return read_prior(defaults, self.hyperparameters, "hyperparameters")
 
-    def _factor_counts(self) -> tuple[Any, Any]:
-        """Those over regions and along the curve."""
+    def _factor_counts(self, n_splines: int) -> tuple[Any, Any]:
+        """Those over regions and along the curve.
+
+        In real EEG regions vary together at every spline. With fewer factors than splines, chains
+        each settle on their own few splines to explain, and the covariance lacks the others.
+        """
         counts: Any = self.n_factors
+        if counts is None:
+            return _LEAST_FACTORS, min(max(n_splines, _LEAST_FACTORS), _MOST_FACTORS)
         if not np.ndim(counts):
             return counts, counts
         is_pair = np.shape(counts) == (2,) and self.prior != "nonseparable"
@@ -323,29 +337,31 @@ class BayesRegionRegressor(MultiOutputMixin, RegressorMixin, RegionResults, Regi
         seen = self.basis_[~np.isnan(curves).all(axis=(0, 1))]
         return arrange(statistics, design @ estimable, people.codes, basis, seen, 1 / unit)
 
-    def _sampler(self, arranged: Arranged, prior: RegionPrior, people: People) -> Sampler:
+    def _sampler(
+        self, arranged: Arranged, prior: RegionPrior, people: People
+    ) -> Callable[[int, int], Sampler]:
         """The prior's sampler, which under the free mean also draws the error between people."""
-        data, counts = arranged.data, self._factor_counts()
+        data, counts = arranged.data, self._factor_counts(self.basis_.shape[1])
         sampler: Sampler = NaiveSampler(data, prior)
         if self.prior == "sandwich":
             sampler = SandwichSampler(data, prior, counts)
         elif self.prior == "nonseparable":
             is_free = self.mean_model == "free"
             correlation = region_correlation(data) if is_free else np.eye(len(data.cross))
-            sampler = NonseparableSampler(data, prior, counts[0], correlation)
+            sampler = NonseparableSampler(data, prior, counts[1], correlation)
         if self.mean_model == "paper":
             people.warn_if_repeated("mean_model='paper'", "Use mean_model='free'.")
-            return sampler
+            return lambda begun, thin: sampler
         spread = PersonSpread.of(data.design, arranged.people)
         if spread.unseen.any():
             mend = "Give each person one row, such as their mean or a difference of conditions."
             people.warn_if_repeated("with so few people behind an effect, its band", mend)
-        return WithEffects(sampler, spread, arranged.seen, self.n_warmup, self.thin)
+        return partial(WithEffects, sampler, spread, arranged.seen)
 
     def _upgrade(self, version: int) -> str:
-        self.n_basis_ = self.basis_.shape[1]
+        self.n_basis_, self.thin_ = self.basis_.shape[1], self.thin or 1
         return (
             "its prior flattens peaks that regions share, such as the alpha peak, in means and "
-            "effects alike, and its bands are too narrow. Set n_basis=None before refitting, so "
-            "that the data choose the number of splines."
+            "effects alike, and its bands are too narrow. Set n_basis=None and n_factors=None "
+            "before refitting, so that the data choose both."
         )

@@ -97,14 +97,15 @@ def nonseparable_prior(rng, prior):
     loadings = (loadings / np.sqrt(np.cumprod(increments))).T.copy()
     residual = gamma(rng, prior.residual_shape, prior.residual_rate, (P, Q))
     shared, scores = draw_factor_model(rng, prior, loadings, residual)
+    loadings = np.moveaxis(loadings, 0, -1).copy()
     return NonseparableState(shared, loadings, scores[None], blocks, increments, residual)
 
 
 def nonseparable_summary(state):
-    parts = state.loadings, state.scores, state.residual_precision
+    parts = np.moveaxis(state.loadings, -1, 0), state.scores, state.residual_precision
     covariance, summary = describe_factor_model(*parts)
     summary |= {name: getattr(state, name) for name in state._fields[1:]}
-    energies = np.einsum("ajs,sjk,aks->a", state.loadings, state.blocks, state.loadings)
+    energies = np.einsum("jsa,sjk,ksa->a", state.loadings, state.blocks, state.loadings)
     return covariance, summary | {"energies": energies * np.cumprod(state.increments)}
 
 
@@ -150,7 +151,7 @@ MODELS = {
 def scores_of(name, gaps, prior=PRIOR, assumed=None, **options):
     sampler, settings, draw_prior, describe = MODELS[name]
     pattern = region_statistics(np.where(GAPS[gaps], np.nan, 0.0), SPLINES)
-    gram, counts = np.moveaxis(pattern.gram, 0, -1).copy(), pattern.counts.sum(axis=0)
+    gram, counts = pattern.gram.transpose(1, 3, 2, 0).copy(), pattern.counts.sum(axis=0)
     fixed = *fill_gaps(pattern, SPLINES), MODES, ROUGHNESS, LINES, SIGNAL_TO_NOISE
     template = RegionData(DESIGN, gram, None, None, counts.astype(float), *fixed)
 

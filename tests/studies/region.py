@@ -59,7 +59,8 @@ class ShortChain(BayesRegionRegressor):
         model.n_sweeps = n_sweeps
         return model
 
-    def _sample(self, sampler, derived_size=0):
+    def _sample_longer(self, sampler_for, derived_size):
+        sampler = sampler_for(0, 1)
         rng, inner, records = np.random.default_rng(self.random_state), sampler.sampler, []
         state = inner.start(rng)
         inner.advance(state, rng, self.n_warmup)
@@ -67,13 +68,13 @@ class ShortChain(BayesRegionRegressor):
             inner.advance(state, rng, draw % (self.n_draws // self.n_sweeps) == 0)
             record = inner.record(state) | {"effects": sampler.draw_effects(state, rng)}
             records.append({name: values.copy() for name, values in record.items()})
-        return {name: np.array([[record[name] for record in records]]) for name in records[0]}
+        yield 1, {name: np.array([[record[name] for record in records]]) for name in records[0]}
 
     def _monitored(self):
         return {}
 
-    def _diagnose(self, monitored, advice=""):
-        pass
+    def _judge_chains(self, monitored):
+        return None
 
 
 def fit(prior, X, y, seed, n_draws, n_warmup=200, **options):

@@ -57,15 +57,17 @@ def run_chains(
     streams: list[Generator],
     n_jobs: int | None = None,
     verbose: bool = False,
+    states: list[Any] | None = None,
 ) -> dict[str, np.ndarray]:
     """Run a chain on each stream, and return each recorded array as (chain, draw, ...).
 
     The chains advance in short rounds, in threads unless a joblib backend is active. A round
     takes a state and a stream and hands back new ones, so the draws depend neither on where it
     ran nor on its length, and a cluster can repeat a round that it lost. The ``streams`` are left
-    where the chains ended.
+    where the chains ended, and so is a list of ``states`` to go on from, if one is given.
     """
-    chains = [(sampler.start(rng), rng) for rng in streams]
+    states = states or [sampler.start(rng) for rng in streams]
+    chains = list(zip(states, streams, strict=True))
     draws = {
         name: np.empty((schedule.n_chains, schedule.n_draws, *np.shape(value)))
         for name, value in sampler.record(chains[0][0]).items()
@@ -93,6 +95,7 @@ def run_chains(
             length = max(int(length * min(_ROUND_SECONDS / max(elapsed, 1e-6), 50)), 10)
     for stream, (_, ended) in zip(streams, chains, strict=True):
         stream.bit_generator.state = ended.bit_generator.state
+    states[:] = [state for state, _ in chains]
     return draws
 
 

@@ -1,112 +1,72 @@
-"""Many small banded systems side by side, one for each subject.
+"""Many small banded systems side by side, such as one for each subject.
 
-The subject is the last axis of every array, so the innermost loops run over subjects and
-vectorise. A symmetric matrix is stored as its bands, ``band[d, s] = A[s + d, s]``. The public
-functions take a stack of such sets: bands (set, lag, size, n) and values (set, size, n).
+The systems are the last axis of every array, so the innermost loops run over them and vectorise.
+A symmetric or lower triangular matrix is stored as its bands, ``band[s, d] = A[s + d, s]``. The
+functions take a stack of such sets: bands (set, size, lag, n) and values (set, size, n).
 """
 
 import math
 
 import numpy as np
-from numpy.random import Generator
 
 from ..jit import jit
 
 
-def draw_banded_posteriors(
-    rng: Generator,
-    gram: np.ndarray,
-    cross: np.ndarray,
-    noise: np.ndarray,
-    prior: np.ndarray,
-    means: np.ndarray,
-) -> np.ndarray:
-    """Draw ``x`` in ``y = B(means + x) + ε``, given the bands of ``B'B`` and ``cross = B'y``.
-
-    Each set has a ``noise`` precision, and a ``prior`` precision of ``x`` as bands (size, lag).
-    """
-    drawn = cross.copy()
-    subtract_band_products(drawn, gram, means)
-    _draw(rng, gram, noise, np.ascontiguousarray(prior), np.empty(gram.shape[1:]), drawn)
-    return drawn
-
-
 @jit()
-def subtract_band_products(totals: np.ndarray, bands: np.ndarray, values: np.ndarray) -> None:
-    """Subtract ``A @ values`` from ``totals``."""
-    count, width, size, n = bands.shape
-    for j in range(count):
-        for s in range(size):
-            for t in range(max(s - width + 1, 0), min(s + width, size)):
-                lag, column, other = np.uintp(abs(s - t)), np.uintp(min(s, t)), np.uintp(t)
-                for i in range(n):
-                    totals[j, s, i] -= bands[j, lag, column, i] * values[j, other, i]
-
-
-@jit()
-def add_band_noise(
-    rng: Generator, totals: np.ndarray, roots: np.ndarray, scales: np.ndarray
-) -> None:
-    """Add each set's scale times ``L z``, for lower bands ``L`` and standard normal ``z``."""
-    count, width, size, n = roots.shape
+def factor_bands(bands: np.ndarray) -> bool:
+    """Overwrite bands with their Cholesky factors; return whether all are positive definite."""
+    count, size, width, n = bands.shape
+    is_definite = True
     for j in range(count):
         for s in range(size):
             for i in range(n):
-                if roots[j, 0, s, i] > 0.0:
-                    value = scales[j] * rng.standard_normal()
-                    for d in range(min(width, size - s)):
-                        totals[j, np.uintp(s + d), i] += roots[j, d, s, i] * value
-
-
-@jit()
-def _draw(
-    rng: Generator,
-    gram: np.ndarray,
-    noise: np.ndarray,
-    prior: np.ndarray,
-    band: np.ndarray,
-    values: np.ndarray,
-) -> None:
-    """Turn ``B'(y − B means)`` into the draws. ``band`` is room for one set's factors."""
-    count, width, size, n = gram.shape
-    for j in range(count):
-        for d in range(width):
-            for s in range(size):
-                entry = prior[j, s, d] if d < prior.shape[2] else 0.0
-                for i in range(n):
-                    band[d, s, i] = noise[j] * gram[j, d, s, i] + entry
-        _factor_and_divide(band, values[j])
-        for s in range(size - 1, -1, -1):
-            row = np.uintp(s)
-            for i in range(n):
-                values[j, row, i] = noise[j] * values[j, row, i] + rng.standard_normal()
+                is_definite &= bands[j, s, 0, i] > 0.0
+                bands[j, s, 0, i] = math.sqrt(bands[j, s, 0, i])
             for d in range(1, min(width, size - s)):
-                lag, later = np.uintp(d), np.uintp(s + d)
                 for i in range(n):
-                    values[j, row, i] -= band[lag, row, i] * values[j, later, i]
-            for i in range(n):
-                values[j, row, i] *= band[0, row, i]
+                    bands[j, s, d, i] /= bands[j, s, 0, i]
+                for e in range(1, d + 1):
+                    for i in range(n):
+                        bands[j, s + e, d - e, i] -= bands[j, s, e, i] * bands[j, s, d, i]
+    return is_definite
 
 
 @jit()
-def _factor_and_divide(band: np.ndarray, values: np.ndarray) -> None:
-    """Turn bands into their factors ``L``, the diagonal inverted, and values into ``L⁻¹values``."""
-    width, size, n = band.shape
-    for s in range(size):
-        failed = False
-        for i in range(n):
-            failed |= not band[0, s, i] > 0.0
-            band[0, s, i] = 1.0 / math.sqrt(band[0, s, i])
-            values[s, i] *= band[0, s, i]
-        if failed:
-            raise FloatingPointError("A conditional precision is not positive definite.")
-        for d in range(1, min(width, size - s)):
-            lag, later = np.uintp(d), np.uintp(s + d)
-            for i in range(n):
-                band[lag, s, i] *= band[0, s, i]
-            for i in range(n):
-                values[later, i] -= band[lag, s, i] * values[s, i]
-            for e in range(1, d + 1):
-                first, gap, column = np.uintp(e), np.uintp(d - e), np.uintp(s + e)
+def divide_by_roots(roots: np.ndarray, values: np.ndarray, transposed: bool) -> None:
+    """Overwrite values with ``L⁻¹ values``, or ``L⁻ᵀ values``. One ``L`` may serve a whole set."""
+    count, size, width, n_roots = roots.shape
+    n = values.shape[2]
+    for j in range(count):
+        for done in range(size):
+            s = size - 1 - done if transposed else done
+            for d in range(1, min(width, done + 1)):
+                t = s + d if transposed else s - d
+                column = min(s, t)
+                if n_roots == 1:
+                    entry = roots[j, column, d, 0]
+                    for i in range(n):
+                        values[j, s, i] -= entry * values[j, t, i]
+                else:
+                    for i in range(n):
+                        values[j, s, i] -= roots[j, column, d, i] * values[j, t, i]
+            if n_roots == 1:
+                entry = 1.0 / roots[j, s, 0, 0]
                 for i in range(n):
-                    band[gap, column, i] -= band[first, s, i] * band[lag, s, i]
+                    values[j, s, i] *= entry
+            else:
+                for i in range(n):
+                    values[j, s, i] /= roots[j, s, 0, i]
+
+
+@jit()
+def add_band_products(
+    totals: np.ndarray, bands: np.ndarray, values: np.ndarray, is_symmetric: bool
+) -> None:
+    """Add ``A @ values`` to ``totals``, for a symmetric or else lower triangular ``A``."""
+    count, size, width, n = bands.shape
+    for j in range(count):
+        for s in range(size):
+            for t in range(max(s - width + 1, 0), min(s + width if is_symmetric else s + 1, size)):
+                column, lag = min(s, t), abs(s - t)
+                for i in range(n):
+                    totals[j, s, i] += bands[j, column, lag, i] * values[j, t, i]

@@ -61,7 +61,7 @@ def arrange(
     modes, roughness = spline_modes(basis)
     data = RegionData(
         root * right.T @ left.T,
-        np.moveaxis(ordered.gram, 0, -1).copy(),
+        ordered.gram.transpose(1, 3, 2, 0).copy(),
         np.moveaxis(ordered.cross, 0, -1).copy(),
         squares[regions],
         ordered.counts.sum(axis=0).astype(float),
@@ -95,7 +95,8 @@ def fill_gaps(
     gaps = bands_of(whole, gram.shape[-1]) - gram
     is_gap = gaps[..., :1] > ridge
     gaps[..., 0] += ridge
-    return whole, (BandedRoots.of(gaps).bands * is_gap).transpose(1, 3, 2, 0).copy()
+    roots = BandedRoots.of(np.moveaxis(gaps, 0, -1).copy())
+    return whole, roots.bands * np.moveaxis(is_gap, 0, -1)
 
 
 def _signal_to_noise(statistics: RegionStatistics, modes: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ integrate ``r`` out. With ``P`` its diagonal precision, ``τ`` that of the noise
 the rest ``μ = θ − r`` has the likelihood ``exp(b'μ − μ'Aμ/2)`` in each region, where
 ``A = τG M⁻¹P`` and ``b = τ P M⁻¹B'y``.
 
-The factor part in region ``j`` is ``Σ_ga weights[j, g] · scores[g, a] · loadings[a, j]``.
+The factor part in region ``j`` is ``Σ_ga weights[j, g] · scores[g, a] · loadings[j, :, a]``.
 """
 
 from dataclasses import dataclass
@@ -15,7 +15,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from ..mcmc.lanes import draw_banded_posteriors
 from .gaussian import BandedRoots, draw_dense
 from .model import (
     RegionData,
@@ -30,7 +29,7 @@ from .model import (
 class Factors(NamedTuple):
     """Either prior's loadings."""
 
-    loadings: np.ndarray  # (factor, region, spline)
+    loadings: np.ndarray  # (region, spline, factor)
     weights: np.ndarray  # (region, group)
 
     def total_form(self, forms: np.ndarray) -> np.ndarray:
@@ -48,7 +47,7 @@ class Factors(NamedTuple):
 
     def curves(self, scores: np.ndarray) -> np.ndarray:
         """The factor part (region, spline, row)."""
-        return self.loadings.transpose(1, 2, 0) @ self.regional(scores)
+        return self.loadings @ self.regional(scores)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,17 +60,22 @@ class Collapsed:
     residual: np.ndarray  # (region, spline): P
 
     @cached_property
-    def _roots(self) -> BandedRoots:
-        bands = self.noise[:, None, None] * self.data.bands[0]
-        bands[..., 0] += self.residual
-        return BandedRoots.of(bands)
+    def roots(self) -> BandedRoots:
+        """Those of ``M``."""
+        return _roots_of(self.data.bands[0][..., None], self.noise, self.residual)
 
     def gains(self, values: np.ndarray) -> np.ndarray:
-        """``τM⁻¹P v`` for each ``v`` in (count, region, spline), as (region, count, spline).
+        """``τM⁻¹P v`` for each ``v`` in (region, spline, count).
 
-        Times ``G`` it is ``v'A``, and times ``B'y`` it is ``v'b``.
+        Transposed, times ``G`` it is ``v'A``, and times ``B'y`` it is ``v'b``.
         """
-        return self._roots.solve(self.noise[:, None] * self.residual * values).swapaxes(0, 1)
+        return self.roots.solve((self.noise[:, None] * self.residual)[..., None] * values)
+
+
+def _roots_of(gram: np.ndarray, noise: np.ndarray, residual: np.ndarray) -> BandedRoots:
+    bands = noise[:, None, None, None] * gram
+    bands[:, :, 0] += residual[..., None]
+    return BandedRoots.of(bands)
 
 
 def collapse(
@@ -102,15 +106,14 @@ def draw_coef_and_scores(
     The design is orthogonal, so the scores' regression on each of its columns is tied to that
     column's ``coef`` alone, and their residuals to none.
     """
-    data, gains = collapsed.data, collapsed.gains(factors.loadings)
-    forms = gains @ data.full_gram @ factors.loadings.transpose(1, 2, 0)
-    precision = factors.total_form(forms)
+    data, gains = collapsed.data, collapsed.gains(factors.loadings).swapaxes(1, 2)
+    precision = factors.total_form(gains @ (data.full_gram @ factors.loadings))
     precision.flat[:: len(precision) + 1] += 1
     pulls = factors.weights.T @ (gains @ collapsed.cross).reshape(len(gains), -1)
     scores = draw_dense(rng, precision, pulls.reshape(len(precision), -1))
     means = _draw_regression(rng, state, collapsed, factors, mean_stretch(data, prior))
     scores += data.expand(means - data.regress(scores))
-    return np.ascontiguousarray(scores).reshape(len(pulls), len(factors.loadings), -1)
+    return np.ascontiguousarray(scores).reshape(len(pulls), gains.shape[1], -1)
 
 
 def _draw_regression(
@@ -123,22 +126,27 @@ def _draw_regression(
     ``[[Q + nP, −nP], [−nP, nP + nτG]]`` and the linear term ``[−nPf, nPf + nτB'y]``.
     """
     data, (n_columns, n_regions, size) = collapsed.data, state.coef.shape
-    n, width, k = data.design.shape[1], data.gram.shape[1], len(factors.loadings)
+    n, width, k = data.design.shape[1], data.gram.shape[2], factors.loadings.shape[2]
     tie = n * collapsed.residual
     bands = np.zeros((n_columns, n_regions, size, 2, max(2 * width - 1, 2)))
     bands[..., 0, ::2] = coef_prior(state, data)
     bands[..., 1, ::2] = n * collapsed.noise[:, None, None] * data.bands[0]
     bands[..., 0] += tie[..., None]
     bands[..., 0, 1] = -tie
-    roots = BandedRoots.of(bands.reshape(n_columns, n_regions, 2 * size, -1))
+    roots = BandedRoots.of(bands.reshape(n_columns * n_regions, 2 * size, -1, 1))
 
     # The linear term of each factor at a unit score, and last that of the data.
-    tied, terms = tie * factors.loadings, np.zeros((k + 1, n_columns, n_regions, size, 2))
-    terms[:k, ..., 0], terms[:k, ..., 1] = -tied[:, None], tied[:, None]
-    terms[k, ..., 1] = n * collapsed.noise[:, None] * data.regress(collapsed.cross)
-    white = roots.forward(terms.reshape(k + 1, n_columns, n_regions, -1)).transpose(1, 2, 0, 3)
-    products = white[..., :k, :] @ white.swapaxes(-1, -2)
-    forms = tied.swapaxes(0, 1) @ factors.loadings.transpose(1, 2, 0) - products[..., :k]
+    tied, terms = (
+        tie[..., None] * factors.loadings,
+        np.empty((n_columns, n_regions, size, 2, k + 1)),
+    )
+    terms[..., 0, :k], terms[..., 1, :k], terms[..., 0, k] = -tied, tied, 0.0
+    terms[..., 1, k] = n * collapsed.noise[:, None] * data.regress(collapsed.cross)
+    white = roots.forward(terms.reshape(-1, 2 * size, k + 1)).reshape(
+        n_columns, n_regions, -1, k + 1
+    )
+    products = white[..., :k].swapaxes(-1, -2) @ white
+    forms = tied.swapaxes(1, 2) @ factors.loadings - products[..., :k]
     precisions = stretch**2 * factors.total_form(forms) + n * np.eye(k * factors.weights.shape[1])
     pulls = stretch * factors.weights.T @ products[..., k]
     means = np.array(
@@ -149,38 +157,40 @@ def _draw_regression(
     )
 
     regional = stretch * factors.weights @ means.reshape(n_columns, -1, k)
-    centre = white[..., k, :] + (regional[..., None, :] @ white[..., :k, :])[..., 0, :]
-    state.coef[:] = roots.backward(centre + rng.standard_normal(centre.shape))[..., ::2]
+    centre = white[..., k:] + white[..., :k] @ regional[..., None]
+    centre += rng.standard_normal(centre.shape)
+    drawn = roots.backward(centre.reshape(-1, 2 * size, 1))
+    state.coef[:] = drawn[:, ::2].reshape(state.coef.shape)
     return means
 
 
 def draw_curves(
     rng: Generator,
     state: SharedState,
-    data: RegionData,
+    collapsed: Collapsed,
     prior: RegionPrior,
     factors: Factors,
     scores: np.ndarray,
-    residual: np.ndarray,
 ) -> np.ndarray:
     """Draw ``shift`` and, from the observed points, ``θ``. Return ``Σ_i r²`` (region, spline)."""
+    data, noise, residual = collapsed.data, collapsed.noise, collapsed.residual
     n, stretch = scores.shape[-1], mean_stretch(data, prior)
     # The scores' regression is their population mean plus a sampling error of variance 1/n.
-    sample, share = stretch * np.moveaxis(data.regress(scores), 0, -1), 1 - stretch**-2
+    sample, share = stretch * data.regress(scores).transpose(1, 2, 0), 1 - stretch**-2
     population = share * sample + np.sqrt(share / n) * rng.standard_normal(sample.shape)
-    state.shift[:] = np.moveaxis(factors.curves(population), -1, 0)
+    state.shift[:] = factors.curves(population).transpose(2, 0, 1)
 
     means = factors.curves(with_mean(scores, data, prior))
     means += data.expand(state.coef)
-    drawn = draw_banded_posteriors(
-        rng, data.gram, data.cross, state.noise_precision, residual[..., None], means
-    )
-    np.add(means, drawn, out=state.curves)
-    return np.einsum("jsi,jsi->js", drawn, drawn)
+    roots = collapsed.roots if data.gap_roots is None else _roots_of(data.gram, noise, residual)
+    np.multiply(residual[..., None], means, out=state.curves)
+    state.curves[:] += noise[:, None, None] * data.cross
+    means -= roots.draw(rng, state.curves)
+    return np.einsum("jsi,jsi->js", means, means)
 
 
 def draw_new_rows(rng: Generator, factors: Factors, residual: np.ndarray, count: int) -> np.ndarray:
     """Draw ``z`` (region, spline, count) from its prior."""
-    scores = rng.standard_normal((factors.weights.shape[1], len(factors.loadings), count))
+    scores = rng.standard_normal((factors.weights.shape[1], factors.loadings.shape[2], count))
     own = rng.standard_normal((*residual.shape, count)) / np.sqrt(residual)[..., None]
     return factors.curves(scores) + own

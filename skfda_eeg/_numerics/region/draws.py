@@ -50,7 +50,7 @@ class RegionDraws:
         return cls(
             columns @ raw["coef"].swapaxes(1, 2)[:, back],
             1 / raw["noise_precision"][:, back],
-            raw.get("loadings", np.empty((count, 0, n_regions, size))).swapaxes(1, 2)[:, back],
+            raw.get("loadings", np.empty((count, n_regions, size, 0))).swapaxes(2, 3)[:, back],
             between[:, back][:, :, back],
             along,
             residual[:, back],

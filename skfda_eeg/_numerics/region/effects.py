@@ -91,7 +91,7 @@ class WithEffects:
     sampler: Any
     spread: PersonSpread
     seen: np.ndarray  # (point, spline): the splines at the points that anybody has
-    n_warmup: int
+    begun: int  # the sweeps after which draws are kept, ``thin`` apart
     thin: int
 
     @cached_property
@@ -109,7 +109,7 @@ class WithEffects:
         for _ in range(n_sweeps):
             self.sampler.advance(state.inner, rng, 1)
             state.n_sweeps[()] += 1
-            if state.n_sweeps > self.n_warmup and not (state.n_sweeps - self.n_warmup) % self.thin:
+            if state.n_sweeps > self.begun and not (state.n_sweeps - self.begun) % self.thin:
                 state.effects[:] = self.draw_effects(state.inner, rng)
 
     def record(self, state: EffectState) -> dict[str, np.ndarray]:
@@ -123,14 +123,15 @@ class WithEffects:
         regression = data.regress(state.shared.curves)
         residuals = state.shared.curves - data.expand(regression)
         counts, weights = spread.draw_weights(rng)
-        errors = residuals @ weights.T  # (region, spline, column)
+        sums = residuals @ np.vstack([weights, counts * data.design / n]).T
+        errors, shifts = sums[..., : len(weights)], splines @ sums[..., len(weights) :]
 
         # The sample's variance over the resample's, each about its own regression. To first order
         # the resample's regression takes the share shifts² / variance out of its variance.
-        at_points = splines @ residuals
-        shifts = at_points @ (counts * data.design).T / n
-        at_points *= at_points
-        variance, resampled = at_points.mean(axis=-1), at_points @ (counts / n)
+        variance, resampled = (
+            np.einsum("jts,ts->jt", splines @ (each @ residuals.swapaxes(1, 2)), splines) / n
+            for each in (residuals, residuals * counts)
+        )
         resampled = np.maximum(resampled, _LEAST_VARIANCE_RATIO * variance)
         ratio = (variance + np.sum(shifts**2, axis=-1)) / resampled
         errors += back @ ((np.sqrt(ratio) - 1)[..., None] * (splines @ errors))

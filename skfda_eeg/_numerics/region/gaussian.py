@@ -1,11 +1,13 @@
-"""Gaussian draws through LAPACK. A precision ``P`` and a linear term ``b`` mean N(P⁻¹b, P⁻¹)."""
+"""Gaussian draws. A precision ``P`` and a linear term ``b`` mean N(P⁻¹b, P⁻¹)."""
 
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 from numpy.random import Generator
-from scipy.linalg.lapack import dpbtrf, dpotrf, dtbtrs, dtrtrs
+from scipy.linalg.lapack import dpbtrf, dpotrf, dtrtrs
+
+from ..mcmc.lanes import divide_by_roots, factor_bands
 
 
 def bands_of(matrix: np.ndarray, width: int) -> np.ndarray:
@@ -25,10 +27,9 @@ def from_bands(bands: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class BandedRoots:
-    """The Cholesky factors ``L`` of a stack of banded matrices, as bands (..., row, lag).
+    """The Cholesky factors ``L`` of sets of banded matrices, as bands (set, row, lag, n).
 
-    End to end they form one banded matrix, so that one call to LAPACK serves them all. The
-    methods take values shaped (..., row), after any number of further axes.
+    The methods overwrite values (set, row, n) and return them. A set of one matrix takes any ``n``.
     """
 
     bands: np.ndarray
@@ -36,26 +37,38 @@ class BandedRoots:
     @classmethod
     def of(cls, bands: np.ndarray) -> Self:
         """Factor the matrices. The array may be overwritten."""
-        root, status = dpbtrf(bands.reshape(-1, bands.shape[-1]).T, lower=1, overwrite_ab=1)
+        if bands.shape[-1] > 1:
+            _check(not factor_bands(bands))
+            return cls(bands)
+        # End to end they form one banded matrix, so that one call to LAPACK serves them all.
+        root, status = dpbtrf(bands.reshape(-1, bands.shape[2]).T, lower=1, overwrite_ab=1)
         _check(status)
         return cls(root.T.reshape(bands.shape))
 
     def forward(self, values: np.ndarray) -> np.ndarray:
         """``L⁻¹ values``."""
-        return self._divide(values, "N")
+        divide_by_roots(self.bands, values, False)
+        return values
 
     def backward(self, values: np.ndarray) -> np.ndarray:
         """``L⁻ᵀ values``."""
-        return self._divide(values, "T")
+        divide_by_roots(self.bands, values, True)
+        return values
 
     def solve(self, values: np.ndarray) -> np.ndarray:
         """``(LL')⁻¹ values``."""
         return self.backward(self.forward(values))
 
-    def _divide(self, values: np.ndarray, transpose: str) -> np.ndarray:
-        root = self.bands.reshape(-1, self.bands.shape[-1])
-        solved, _ = dtbtrs(root.T, values.reshape(-1, len(root)).T, uplo="L", trans=transpose)
-        return solved.T.reshape(values.shape)
+    def draw(self, rng: Generator, linear: np.ndarray) -> np.ndarray:
+        """Draws with the precisions ``LL'``."""
+        self.forward(linear)
+        linear += rng.standard_normal(linear.shape)
+        return self.backward(linear)
+
+
+def draw_gammas(rng: Generator, shape: float, rates: np.ndarray) -> np.ndarray:
+    """A draw for each rate. ``rng.gamma`` takes longer over its checks than over these draws."""
+    return rng.standard_gamma(shape, rates.shape) / rates
 
 
 def draw_dense(rng: Generator, precision: np.ndarray, linear: np.ndarray) -> np.ndarray:
@@ -74,10 +87,10 @@ def draw_stacked(rng: Generator, precisions: np.ndarray, linear: np.ndarray) -> 
 
 def draw_wishart_roots(rng: Generator, degrees: float, inverse_scale: np.ndarray) -> np.ndarray:
     """Matrices ``R`` (..., size, size) with ``R'R`` Wishart of mean ``degrees / inverse_scale``."""
-    size = inverse_scale.shape[-1]
-    bartlett = np.triu(rng.standard_normal(inverse_scale.shape))
-    at = np.arange(size)
-    bartlett[..., at, at] = np.sqrt(rng.chisquare(degrees - at, inverse_scale.shape[:-1]))
+    size, stack = inverse_scale.shape[-1], inverse_scale.shape[:-2]
+    at, bartlett = np.arange(size), np.zeros(inverse_scale.shape)
+    bartlett[..., at[:, None] < at] = rng.standard_normal((*stack, size * (size - 1) // 2))
+    bartlett[..., at, at] = np.sqrt(2 * rng.standard_gamma((degrees - at) / 2, (*stack, size)))
     return bartlett @ np.linalg.inv(np.linalg.cholesky(inverse_scale))
 
 

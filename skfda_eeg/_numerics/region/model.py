@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from ..mcmc.lanes import add_band_noise, subtract_band_products
-from .gaussian import BandedRoots, bands_of
+from ..mcmc.lanes import add_band_products
+from .gaussian import BandedRoots, bands_of, draw_gammas
 
 
 class RegionPrior(NamedTuple):
@@ -47,7 +47,7 @@ class RegionData:
     """
 
     design: np.ndarray  # (column, row): W, with WW' = nI
-    gram: np.ndarray  # (region, lag, spline, row): the bands of B'B
+    gram: np.ndarray  # (region, spline, lag, row): the bands of B'B
     cross: np.ndarray  # (region, spline, row): B'y
     squares: np.ndarray  # (region,): y'y
     counts: np.ndarray  # (region,)
@@ -62,7 +62,7 @@ class RegionData:
     def bands(self) -> tuple[np.ndarray, ...]:
         """``G``, the roughness matrix and the naive penalty, each as (spline, lag)."""
         rough, plain = (self.modes.T * self.roughness) @ self.modes, self.modes.T @ self.modes
-        return tuple(bands_of(each, self.gram.shape[1]) for each in (self.full_gram, rough, plain))
+        return tuple(bands_of(each, self.gram.shape[2]) for each in (self.full_gram, rough, plain))
 
     @cached_property
     def mode_precisions(self) -> np.ndarray:
@@ -72,13 +72,26 @@ class RegionData:
     @cached_property
     def normal_bands(self) -> np.ndarray:
         """``Σ_i B'B ⊗ w w'`` over the observed points, as bands (region, spline, column, lag)."""
-        (n_regions, width, size, _), count = self.gram.shape, len(self.design)
+        (n_regions, size, width, _), count = self.gram.shape, len(self.design)
         bands = np.zeros((n_regions, size, count, width * count))
         for column, weights in enumerate(self.design):
-            sums = (self.gram @ (weights * self.design).T).swapaxes(1, 2)
+            sums = self.gram @ (weights * self.design).T
             from_diagonal = sums.reshape(n_regions, size, -1)[..., column:]
             bands[:, :, column, : width * count - column] = from_diagonal
         return bands
+
+    @cached_property
+    def gap_places(self) -> np.ndarray:
+        """Where the gaps' roots need noise, as flat indices into (region, spline, row)."""
+        return np.flatnonzero([] if self.gap_roots is None else self.gap_roots[:, :, 0])
+
+    def unexplained(self, curves: np.ndarray) -> np.ndarray:
+        """``B'(y − Bθ)`` over the observed points, for any ``θ`` (region, spline, row)."""
+        if self.gap_roots is None:
+            return self.cross - self.full_gram @ curves
+        left = self.cross.copy()
+        add_band_products(left, self.gram, -curves, True)
+        return left
 
     def regress(self, values: np.ndarray) -> np.ndarray:
         """The least-squares coefficients (column, ...) of values (..., row)."""
@@ -127,9 +140,9 @@ def draw_smoothness(
     rng: Generator, state: SharedState, data: RegionData, prior: RegionPrior
 ) -> None:
     """Draw each coefficient curve's smoothness."""
-    energy = np.sum((state.coef @ data.modes.T) ** 2 * data.mode_precisions, axis=-1)
+    energy = np.square(state.coef @ data.modes.T) * data.mode_precisions
     shape = prior.smoothness_shape + 0.5 * len(data.modes)
-    state.smoothness[:] = rng.gamma(shape, 1 / (prior.smoothness_rate + 0.5 * energy))
+    state.smoothness[:] = draw_gammas(rng, shape, prior.smoothness_rate + 0.5 * energy.sum(-1))
 
 
 def draw_coef_given_deviations(rng: Generator, state: SharedState, data: RegionData) -> None:
@@ -137,14 +150,14 @@ def draw_coef_given_deviations(rng: Generator, state: SharedState, data: RegionD
 
     This step is free where rows vary less than the noise, and where a group has no data.
     """
-    deviations, left = state.curves - data.expand(state.coef), data.cross.copy()
-    subtract_band_products(left, data.gram, deviations)
-    noise, shape = state.noise_precision[:, None, None], data.normal_bands.shape
+    deviations = state.curves - data.expand(state.coef)
+    noise, (n_columns, n_regions, size) = state.noise_precision[:, None, None], state.coef.shape
     bands = noise[..., None] * data.normal_bands
-    bands[..., :: len(data.design)] += coef_prior(state, data).transpose(1, 2, 0, 3)
-    roots = BandedRoots.of(bands)
-    white = roots.forward(noise * (left @ data.design.T)) + rng.standard_normal(shape[:-1])
-    state.coef[:] = roots.backward(white).transpose(2, 0, 1)
+    bands[..., ::n_columns] += coef_prior(state, data).transpose(1, 2, 0, 3)
+    roots = BandedRoots.of(bands.reshape(n_regions, size * n_columns, -1, 1))
+    linear = noise * (data.unexplained(deviations) @ data.design.T)
+    roots.draw(rng, linear.reshape(n_regions, -1, 1))
+    state.coef[:] = linear.transpose(2, 0, 1)
     np.add(deviations, data.expand(state.coef), out=state.curves)
 
 
@@ -152,15 +165,17 @@ def draw_noise_and_gaps(
     rng: Generator, state: SharedState, data: RegionData, prior: RegionPrior
 ) -> np.ndarray:
     """Draw the noise precisions given ``θ``; return ``B'y`` with the gaps filled by draws."""
-    unexplained = data.cross.copy()
-    subtract_band_products(unexplained, data.gram, state.curves)
+    unexplained = data.unexplained(state.curves)
     # ‖y − Bθ‖² = y'y − θ'B'y − θ'B'(y − Bθ)
     flat = state.curves.reshape(len(unexplained), 1, -1)
     explained = sum(flat @ part.reshape(len(flat), -1, 1) for part in (data.cross, unexplained))
     rate = prior.noise_rate + 0.5 * np.maximum(data.squares - np.ravel(explained), 0)
-    state.noise_precision[:] = rng.gamma(prior.noise_shape + 0.5 * data.counts, 1 / rate)
+    state.noise_precision[:] = rng.standard_gamma(prior.noise_shape + 0.5 * data.counts) / rate
     if data.gap_roots is None:
         return data.cross
-    add_band_noise(rng, unexplained, data.gap_roots, state.noise_precision**-0.5)
+    white = np.zeros(unexplained.shape)
+    white.ravel()[data.gap_places] = rng.standard_normal(len(data.gap_places))
+    white *= state.noise_precision[:, None, None] ** -0.5
+    add_band_products(unexplained, data.gap_roots, white, False)
     unexplained += data.full_gram @ state.curves
     return unexplained

@@ -11,8 +11,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.linalg import eigh
 
-from ..mcmc.lanes import draw_banded_posteriors
-from .gaussian import draw_stacked, draw_wishart_roots
+from .gaussian import BandedRoots, draw_stacked, draw_wishart_roots
 from .model import (
     RegionData,
     RegionPrior,
@@ -94,14 +93,15 @@ class NaiveSampler:
         deviations, means = along @ np.tensordot(contrasts, drawn, 1), data.expand(coef)
 
         if data.gap_roots is not None:
-            flat = deviations.reshape(len(noise), -1)
+            flat, penalty = deviations.reshape(len(noise), -1), data.modes.T @ data.modes
+            bands = noise[:, None, None, None] * data.gram
+            bands += precision.diagonal()[:, None, None, None] * data.bands[2][..., None]
+            roots = BandedRoots.of(bands).bands
+            pulls = noise[:, None, None] * data.unexplained(means)
             for j, row in enumerate(precision):
-                one, prior = slice(j, j + 1), row[j] * data.bands[2][None]
-                flat[j] -= row @ flat / row[j]  # its mean given the other regions
-                centre = means[one] + deviations[one]
-                deviations[one] += draw_banded_posteriors(
-                    rng, data.gram[one], data.cross[one], noise[one], prior, centre
-                )
+                flat[j] = 0.0
+                pulls[j] -= penalty @ (row @ flat).reshape(pulls[j].shape)
+                deviations[j] = BandedRoots(roots[j : j + 1]).draw(rng, pulls[j : j + 1])[0]
         np.add(means, deviations, out=shared.curves)
 
     def _draw_population_given_curves(self, rng: Generator, state: NaiveState) -> None:

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from ..jit import jit
+from ..mcmc.lanes import divide_by_roots
 from .collapsed import (
     Collapsed,
     Factors,
@@ -19,7 +21,7 @@ from .collapsed import (
     draw_new_rows,
     with_mean,
 )
-from .gaussian import BandedRoots, draw_wishart_roots
+from .gaussian import BandedRoots, draw_gammas, draw_wishart_roots
 from .model import (
     RegionData,
     RegionPrior,
@@ -38,7 +40,7 @@ class NonseparableState(NamedTuple):
     """Everything that a sweep changes."""
 
     shared: SharedState
-    loadings: np.ndarray  # (factor, region, spline): Ξ
+    loadings: np.ndarray  # (region, spline, factor): Ξ
     scores: np.ndarray  # (1, factor, row): η
     blocks: np.ndarray  # (spline, region, region): Ω
     increments: np.ndarray  # (factor,)
@@ -47,7 +49,7 @@ class NonseparableState(NamedTuple):
     @property
     def factors(self) -> Factors:
         """One group of scores, which all regions have alike."""
-        return Factors(self.loadings, np.ones((self.loadings.shape[1], 1)))
+        return Factors(self.loadings, np.ones((len(self.loadings), 1)))
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ class NonseparableSampler:
         rough = resampled_deviations(rng, self.data).reshape(-1, n)
         return NonseparableState(
             start_shared(rng, self.data),
-            principal_loadings(rng, rough, k).T.copy().reshape(k, n_regions, size),
+            principal_loadings(rng, rough, k).reshape(n_regions, size, k),
             rng.standard_normal((1, k, n)),
             np.tile(np.linalg.inv(self.correlation), (size, 1, 1)),
             1.0 + rng.random(k),
@@ -84,8 +86,8 @@ class NonseparableSampler:
             draw_smoothness(rng, shared, data, prior)
             _draw_loadings(rng, state, collapsed, with_mean(state.scores[0], data, prior))
             _draw_shrinkage(rng, state, prior, self.correlation)
-            energies = draw_curves(rng, shared, data, prior, factors, state.scores, residual)
-            residual[:] = rng.gamma(shape, 1 / (prior.residual_rate + 0.5 * energies))
+            energies = draw_curves(rng, shared, collapsed, prior, factors, state.scores)
+            residual[:] = draw_gammas(rng, shape, prior.residual_rate + 0.5 * energies)
 
     def new_rows(self, state: NonseparableState, rng: Generator, count: int) -> np.ndarray:
         """Draw ``z`` (region, spline, count) from its prior."""
@@ -106,42 +108,74 @@ def _draw_loadings(
     and their loadings ``x`` have the prior precision ``Ω``. The data then see ``u = x + r/√e``,
     whose precision is banded. So ``u`` is drawn first, and ``x`` given ``u``.
     """
-    data, n_regions = collapsed.data, state.loadings.shape[1]
-    scales = np.cumprod(state.increments) ** -0.5
+    data, scales = collapsed.data, np.cumprod(state.increments) ** -0.5
     scores = scales[:, None] * scores
     scatter, turn = np.linalg.eigh(scores @ scores.T)
-    scatter = np.maximum(scatter, _LEAST_SCATTER * scatter[-1])[:, None]
-    scores, turned = turn.T @ scores, (turn.T / scales) @ state.loadings.swapaxes(0, 1)
+    scatter = np.maximum(scatter, _LEAST_SCATTER * scatter[-1])
+    scores, turned = scores.T @ turn, state.loadings @ (turn / scales[:, None])
 
-    # All of these are (region, factor, spline).
-    noise, means = collapsed.noise[:, None, None], state.shared.coef.swapaxes(0, 1) @ data.full_gram
-    pulls = noise * (scores @ collapsed.cross.swapaxes(1, 2) - scores @ data.design.T @ means)
-    own, tie = state.blocks.diagonal(0, 1, 2).T[:, None], scatter * collapsed.residual[:, None]
+    # All of these are (region, spline, factor).
+    noise, means = collapsed.noise[:, None, None], state.shared.coef @ data.full_gram
+    pulls = noise * (collapsed.cross @ scores - means.transpose(1, 2, 0) @ (data.design @ scores))
+    own = state.blocks.diagonal(0, 1, 2).T[..., None]
+    tie = collapsed.residual[..., None] * scatter
     share = tie / (own + tie)  # of u in the conditional mean of x
-    bands = (noise * scatter)[..., None] * data.bands[0]
-    bands[..., 0] += share * own
-    roots = BandedRoots.of(bands)
-    first, second = rng.standard_normal((2, *turned.shape))
-    second /= np.sqrt(own + tie)
+    bands = (noise * scatter)[:, None] * data.bands[0][..., None]
+    bands[:, :, 0] += share * own
+    roots, (first, second) = BandedRoots.of(bands), rng.standard_normal((2, *turned.shape))
+    _draw_in_turn(
+        turned, state.blocks, roots.bands, pulls, share, first, second / np.sqrt(own + tie)
+    )
+    np.matmul(turned, turn.T * scales, out=state.loadings)
+
+
+@jit()
+def _draw_in_turn(
+    loadings: np.ndarray,
+    blocks: np.ndarray,
+    roots: np.ndarray,
+    pulls: np.ndarray,
+    share: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
+) -> None:
+    """In one region after another, draw ``u`` with the ``first`` noise and ``x`` with the other."""
+    n_regions, size, k = loadings.shape
     for j in range(n_regions):
-        expected = turned[j] - np.einsum("sr,rks->ks", state.blocks[:, j], turned) / own[j]
-        root = BandedRoots(roots.bands[j])
-        seen = root.backward(root.forward(pulls[j] + share[j] * own[j] * expected) + first[j])
-        turned[j] = expected + share[j] * (seen - expected) + second[j]
-    state.loadings[:] = ((scales[:, None] * turn) @ turned).swapaxes(0, 1)
+        for s in range(size):  # the mean of x given the other regions
+            for a in range(k):
+                loadings[j, s, a] = 0.0
+            for other in range(n_regions):
+                weight = blocks[s, j, other] / blocks[s, j, j] * (other != j)
+                for a in range(k):
+                    loadings[j, s, a] -= weight * loadings[other, s, a]
+            for a in range(k):
+                pulls[j, s, a] += share[j, s, a] * blocks[s, j, j] * loadings[j, s, a]
+        root, seen = roots[j : j + 1], pulls[j : j + 1]
+        divide_by_roots(root, seen, j < 0)
+        for s in range(size):
+            for a in range(k):
+                seen[0, s, a] += first[j, s, a]
+        divide_by_roots(root, seen, j >= 0)
+        for s in range(size):
+            for a in range(k):
+                gap = seen[0, s, a] - loadings[j, s, a]
+                loadings[j, s, a] += share[j, s, a] * gap + second[j, s, a]
 
 
 def _draw_shrinkage(
     rng: Generator, state: NonseparableState, prior: RegionPrior, correlation: np.ndarray
 ) -> None:
     """Draw the ``Ω_s``, move along the ridges of the factors, and draw the increments."""
-    k, n_regions, size = state.loadings.shape
-    degrees, columns = n_regions + prior.extra_degrees, np.ascontiguousarray(state.loadings.T)
+    n_regions, size, k = state.loadings.shape
+    degrees, columns = n_regions + prior.extra_degrees, state.loadings.swapaxes(0, 1)
     scatter = (columns * np.cumprod(state.increments)) @ columns.swapaxes(1, 2)
     roots = draw_wishart_roots(rng, degrees + k, scatter + degrees * correlation)
-    state.blocks[:] = roots.swapaxes(1, 2) @ roots
+    np.matmul(roots.swapaxes(1, 2), roots, out=state.blocks)
 
     # Whitened by the roots of Ω, the loadings have the plain prior with local precisions of one.
     white = (roots @ columns).reshape(-1, k)
-    move_factors(rng, white, np.ones(white.shape), state.increments, state.scores[0], prior)
-    state.loadings[:] = np.linalg.solve(roots, white.reshape(columns.shape)).T
+    before = np.linalg.cholesky(white.T @ white)
+    after = before.copy()
+    move_factors(rng, after, np.ones((k, k)), state.increments, state.scores[0], prior, len(white))
+    state.loadings[:] = state.loadings @ np.linalg.solve(before.T, after.T)

@@ -3,7 +3,6 @@
 import numpy as np
 from numpy.random import Generator
 
-from ..mcmc.lanes import subtract_band_products
 from .gaussian import BandedRoots
 from .model import RegionData
 
@@ -15,9 +14,10 @@ def rough_deviations(data: RegionData) -> np.ndarray:
     """Each row's ``z`` (region, spline, row), as local means of its least-squares residuals."""
     bands = data.normal_bands.copy()
     bands[..., 0] += _RIDGE * bands.max()
-    coef = BandedRoots.of(bands).solve(data.cross @ data.design.T).transpose(2, 0, 1)
-    left = data.cross.copy()
-    subtract_band_products(left, data.gram, data.expand(coef))
+    coef = data.cross @ data.design.T
+    roots = BandedRoots.of(bands.reshape(len(bands), -1, bands.shape[-1], 1))
+    roots.solve(coef.reshape(len(coef), -1, 1))
+    left = data.unexplained(coef @ data.design)
     weights = data.full_gram.sum(axis=1)
     return left / (weights[:, None] + _RIDGE * weights.max())
 

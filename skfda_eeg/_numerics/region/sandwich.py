@@ -19,7 +19,7 @@ from .collapsed import (
     draw_new_rows,
     with_mean,
 )
-from .gaussian import draw_dense, draw_stacked
+from .gaussian import draw_dense, draw_gammas, draw_stacked
 from .model import (
     RegionData,
     RegionPrior,
@@ -56,8 +56,8 @@ class SandwichState(NamedTuple):
     @property
     def factors(self) -> Factors:
         """All regions have the same loadings along the curve."""
-        along, weights = self.splines.loadings.T[:, None], self.regions.loadings
-        return Factors(np.repeat(along, len(weights), axis=1), weights)
+        along, weights = self.splines.loadings[None], self.regions.loadings
+        return Factors(np.repeat(along, len(weights), axis=0), weights)
 
     @property
     def residual_precision(self) -> np.ndarray:
@@ -91,13 +91,12 @@ class SandwichSampler:
         """Run sweeps in place."""
         data, prior, shared = self.data, self.prior, state.shared
         for _ in range(n_sweeps):
-            residual = state.residual_precision
-            collapsed = collapse(rng, shared, data, prior, residual)
+            collapsed = collapse(rng, shared, data, prior, state.residual_precision)
             state.scores[:] = draw_coef_and_scores(rng, shared, collapsed, state.factors, prior)
             draw_smoothness(rng, shared, data, prior)
             _draw_loadings(rng, state, collapsed, with_mean(state.scores, data, prior))
             _draw_shrinkage(rng, state, prior)
-            energies = draw_curves(rng, shared, data, prior, state.factors, state.scores, residual)
+            energies = draw_curves(rng, shared, collapsed, prior, state.factors, state.scores)
             _draw_residual_precisions(rng, state, prior, energies)
 
     def new_rows(self, state: SandwichState, rng: Generator, count: int) -> np.ndarray:
@@ -119,7 +118,7 @@ def _draw_loadings(
     """Draw each row of ``Υ``, and then one column of ``Γ`` after another."""
     data, regions, splines = collapsed.data, state.regions, state.splines
     (n_groups, k, n), (n_regions, size) = scores.shape, collapsed.residual.shape
-    gains = collapsed.gains(np.eye(size)[:, None])
+    gains = collapsed.gains(np.eye(size)).swapaxes(1, 2)
     seen = gains @ data.full_gram  # A
     left = collapsed.cross - data.expand(state.shared.coef @ data.full_gram)  # B'(y − B coef'w)
 
@@ -146,10 +145,11 @@ def _draw_shrinkage(rng: Generator, state: SandwichState, prior: RegionPrior) ->
     first, second = state.regions, state.splines
     for side, scores in ((first, state.scores), (second, state.scores.swapaxes(0, 1))):
         flat = scores.reshape(len(scores), -1).copy()
-        move_factors(rng, side.loadings, side.local, side.increments, flat, prior)
-        scores[:] = flat.reshape(scores.shape)
+        loadings, local = side.loadings.T.copy(), side.local.T.copy()
+        move_factors(rng, loadings, local, side.increments, flat, prior, len(side.loadings))
+        scores[:], side.loadings[:] = flat.reshape(scores.shape), loadings.T
         rates = prior.local_degrees + np.cumprod(side.increments) * side.loadings**2
-        side.local[:] = rng.gamma(0.5 * (prior.local_degrees + 1), 2 / rates)
+        side.local[:] = draw_gammas(rng, 0.5 * (prior.local_degrees + 1), 0.5 * rates)
 
     factor = draw_stretch(rng, 0.0, 2 * first.increments[0], 2 * second.increments[0])
     for side, scale in ((first, factor), (second, 1 / factor)):
@@ -164,7 +164,7 @@ def _draw_residual_precisions(
     first, second = state.regions.residual_precision, state.splines.residual_precision
     n, shape, rate = state.scores.shape[2], prior.residual_shape, np.sqrt(prior.residual_rate)
     for own, other, table in ((first, second, energies), (second, first, energies.T)):
-        own[:] = rng.gamma(shape + 0.5 * n * len(other), 1 / (rate + 0.5 * table @ other))
+        own[:] = draw_gammas(rng, shape + 0.5 * n * len(other), rate + 0.5 * table @ other)
     power = 2.0 * shape * (len(first) - len(second))
     factor = draw_stretch(rng, power, 2 * rate * first.sum(), 2 * rate * second.sum())
     first *= factor**2
