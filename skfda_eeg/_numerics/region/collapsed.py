@@ -32,13 +32,14 @@ class Factors(NamedTuple):
     loadings: np.ndarray  # (region, spline, factor)
     weights: np.ndarray  # (region, group)
 
-    def total_form(self, forms: np.ndarray) -> np.ndarray:
-        """``Σ_j w_j w_j' ⊗ forms[..., j]``: from each region's precision to that of the scores."""
-        (n_regions, n_groups), k, stack = self.weights.shape, forms.shape[-1], forms.shape[:-3]
+    def score_precision(self, forms: np.ndarray, prior: float) -> np.ndarray:
+        """``prior · I + Σ_j w_j w_j' ⊗ forms[j]``, from each region's precision."""
+        (n_regions, n_groups), k = self.weights.shape, forms.shape[-1]
         pairs = (self.weights[:, :, None] * self.weights[:, None]).reshape(n_regions, -1)
-        total = pairs.T @ forms.reshape(*stack, n_regions, -1)
-        total = total.reshape(*stack, n_groups, n_groups, k, k).swapaxes(-3, -2)
-        return total.reshape(*stack, n_groups * k, n_groups * k)
+        total = (pairs.T @ forms.reshape(n_regions, -1)).reshape(n_groups, n_groups, k, k)
+        total = total.swapaxes(1, 2).reshape(n_groups * k, -1)
+        total.flat[:: len(total) + 1] += prior
+        return total
 
     def regional(self, scores: np.ndarray) -> np.ndarray:
         """Scores (group, factor, row) as each region has them, (region, factor, row)."""
@@ -107,8 +108,7 @@ def draw_coef_and_scores(
     column's ``coef`` alone, and their residuals to none.
     """
     data, gains = collapsed.data, collapsed.gains(factors.loadings).swapaxes(1, 2)
-    precision = factors.total_form(gains @ (data.full_gram @ factors.loadings))
-    precision.flat[:: len(precision) + 1] += 1
+    precision = factors.score_precision(gains @ (data.full_gram @ factors.loadings), 1.0)
     pulls = factors.weights.T @ (gains @ collapsed.cross).reshape(len(gains), -1)
     scores = draw_dense(rng, precision, pulls.reshape(len(precision), -1))
     means = _draw_regression(rng, state, collapsed, factors, mean_stretch(data, prior))
@@ -146,15 +146,10 @@ def _draw_regression(
         n_columns, n_regions, -1, k + 1
     )
     products = white[..., :k].swapaxes(-1, -2) @ white
-    forms = tied.swapaxes(1, 2) @ factors.loadings - products[..., :k]
-    precisions = stretch**2 * factors.total_form(forms) + n * np.eye(k * factors.weights.shape[1])
-    pulls = stretch * factors.weights.T @ products[..., k]
-    means = np.array(
-        [
-            draw_dense(rng, *each)
-            for each in zip(precisions, pulls.reshape(n_columns, -1), strict=True)
-        ]
-    )
+    forms = stretch**2 * (tied.swapaxes(1, 2) @ factors.loadings - products[..., :k])
+    pulls = (stretch * factors.weights.T @ products[..., k]).reshape(n_columns, -1)
+    precisions = (factors.score_precision(each, n) for each in forms)
+    means = np.array([draw_dense(rng, *each) for each in zip(precisions, pulls, strict=True)])
 
     regional = stretch * factors.weights @ means.reshape(n_columns, -1, k)
     centre = white[..., k:] + white[..., :k] @ regional[..., None]
@@ -172,7 +167,7 @@ def draw_curves(
     factors: Factors,
     scores: np.ndarray,
 ) -> np.ndarray:
-    """Draw ``shift`` and, from the observed points, ``θ``. Return ``Σ_i r²`` (region, spline)."""
+    """Draw ``shift`` and, from the observed points, ``θ``. Return ``r`` (region, spline, row)."""
     data, noise, residual = collapsed.data, collapsed.noise, collapsed.residual
     n, stretch = scores.shape[-1], mean_stretch(data, prior)
     # The scores' regression is their population mean plus a sampling error of variance 1/n.
@@ -185,8 +180,7 @@ def draw_curves(
     roots = collapsed.roots if data.gap_roots is None else _roots_of(data.gram, noise, residual)
     np.multiply(residual[..., None], means, out=state.curves)
     state.curves[:] += noise[:, None, None] * data.cross
-    means -= roots.draw(rng, state.curves)
-    return np.einsum("jsi,jsi->js", means, means)
+    return np.subtract(roots.draw(rng, state.curves), means, out=means)
 
 
 def draw_new_rows(rng: Generator, factors: Factors, residual: np.ndarray, count: int) -> np.ndarray:

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.random import Generator
 
 from ..eigen import RANK_TOLERANCE
+from .gaussian import draw_gammas
 from .model import RegionData
 
 # A spread with fewer degrees of freedom says too little, and the prior's covariance stands in.
@@ -72,7 +73,8 @@ class PersonSpread:
         """
         n_people = self.people.max() + 1
         counts = np.bincount(rng.integers(n_people, size=n_people), minlength=n_people)[self.people]
-        scales = np.sqrt(self.degrees / rng.chisquare(self.degrees)) * (2 * rng.integers(2) - 1)
+        scales = draw_gammas(rng, self.degrees / 2, self.degrees / 2) ** -0.5
+        scales *= -1 if rng.random() < 0.5 else 1
         return counts, (self.directions * scales) @ self.weights * (counts - 1)
 
 

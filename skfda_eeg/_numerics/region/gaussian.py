@@ -66,17 +66,23 @@ class BandedRoots:
         return self.backward(linear)
 
 
-def draw_gammas(rng: Generator, shape: float, rates: np.ndarray) -> np.ndarray:
-    """A draw for each rate. ``rng.gamma`` takes longer over its checks than over these draws."""
+def draw_gammas(rng: Generator, shape: float | np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """A draw for each rate, with one shape or one for each row.
+
+    Given arrays, ``rng.gamma`` takes far longer over its checks than over these few draws.
+    """
+    if isinstance(shape, np.ndarray):
+        return np.array([rng.standard_gamma(each, rates.shape[1:]) for each in shape]) / rates
     return rng.standard_gamma(shape, rates.shape) / rates
 
 
 def draw_dense(rng: Generator, precision: np.ndarray, linear: np.ndarray) -> np.ndarray:
-    """A draw for ``linear`` (size,), or one for each of its columns."""
-    root, status = dpotrf(precision, lower=1)
+    """A draw for ``linear`` (size,), or one for each column. ``precision`` is overwritten."""
+    root, status = dpotrf(precision.T, lower=1, clean=0, overwrite_a=1)
     _check(status)
-    white = dtrtrs(root, linear, lower=1)[0] + rng.standard_normal(linear.shape)
-    return dtrtrs(root, white, lower=1, trans=1)[0]
+    white = dtrtrs(root, linear, lower=1)[0]
+    white += rng.standard_normal(linear.shape[::-1]).T
+    return dtrtrs(root, white, lower=1, trans=1, overwrite_b=1)[0]
 
 
 def draw_stacked(rng: Generator, precisions: np.ndarray, linear: np.ndarray) -> np.ndarray:
@@ -88,10 +94,12 @@ def draw_stacked(rng: Generator, precisions: np.ndarray, linear: np.ndarray) -> 
 def draw_wishart_roots(rng: Generator, degrees: float, inverse_scale: np.ndarray) -> np.ndarray:
     """Matrices ``R`` (..., size, size) with ``R'R`` Wishart of mean ``degrees / inverse_scale``."""
     size, stack = inverse_scale.shape[-1], inverse_scale.shape[:-2]
-    at, bartlett = np.arange(size), np.zeros(inverse_scale.shape)
-    bartlett[..., at[:, None] < at] = rng.standard_normal((*stack, size * (size - 1) // 2))
-    bartlett[..., at, at] = np.sqrt(2 * rng.standard_gamma((degrees - at) / 2, (*stack, size)))
-    return bartlett @ np.linalg.inv(np.linalg.cholesky(inverse_scale))
+    at, bartlett = np.arange(size), np.zeros((size, size, *stack[::-1]))
+    bartlett[at[:, None] > at] = rng.standard_normal((size * (size - 1) // 2, *stack[::-1]))
+    bartlett[at, at] = np.sqrt(
+        draw_gammas(rng, (degrees - at) / 2, np.full(bartlett[0].shape, 0.5))
+    )
+    return bartlett.T.copy() @ np.linalg.inv(np.linalg.cholesky(inverse_scale))
 
 
 def _check(status: int) -> None:

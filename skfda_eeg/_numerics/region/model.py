@@ -170,7 +170,7 @@ def draw_noise_and_gaps(
     flat = state.curves.reshape(len(unexplained), 1, -1)
     explained = sum(flat @ part.reshape(len(flat), -1, 1) for part in (data.cross, unexplained))
     rate = prior.noise_rate + 0.5 * np.maximum(data.squares - np.ravel(explained), 0)
-    state.noise_precision[:] = rng.standard_gamma(prior.noise_shape + 0.5 * data.counts) / rate
+    state.noise_precision[:] = draw_gammas(rng, prior.noise_shape + 0.5 * data.counts, rate)
     if data.gap_roots is None:
         return data.cross
     white = np.zeros(unexplained.shape)

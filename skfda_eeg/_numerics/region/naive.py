@@ -21,6 +21,7 @@ from .model import (
     draw_smoothness,
     start_shared,
 )
+from .scales import Stretching
 
 
 class NaiveState(NamedTuple):
@@ -67,12 +68,13 @@ class NaiveSampler:
             cross = draw_noise_and_gaps(rng, state.shared, self.data, self.prior)
             self._draw_curves(rng, state, cross)
             self._draw_population_given_curves(rng, state)
+            self._stretch_regions(rng, state)
             draw_smoothness(rng, state.shared, self.data, self.prior)
 
     def new_rows(self, state: NaiveState, rng: Generator, count: int) -> np.ndarray:
         """Draw ``z`` (region, spline, count) from its prior."""
         white = self._splines_of_modes @ rng.standard_normal((*self.data.cross.shape[:2], count))
-        return np.tensordot(np.linalg.cholesky(np.linalg.inv(state.region_precision)), white, 1)
+        return _mix_regions(np.linalg.cholesky(np.linalg.inv(state.region_precision)), white)
 
     def record(self, state: NaiveState) -> dict[str, np.ndarray]:
         """Keep what describes the population."""
@@ -87,10 +89,10 @@ class NaiveSampler:
         contrasts, (information, along) = vectors / np.sqrt(noise)[:, None], self._diagonalised
         left = along.T @ (cross - data.expand(coef @ data.full_gram))
         spread = (stiffness[:, None] + information).reshape(len(noise), -1, 1) ** -0.5
-        drawn = spread * np.tensordot(contrasts.T * noise, left, 1)
+        drawn = spread * _mix_regions(contrasts.T * noise, left)
         drawn += rng.standard_normal(drawn.shape)
         drawn *= spread
-        deviations, means = along @ np.tensordot(contrasts, drawn, 1), data.expand(coef)
+        deviations, means = along @ _mix_regions(contrasts, drawn), data.expand(coef)
 
         if data.gap_roots is not None:
             flat, penalty = deviations.reshape(len(noise), -1), data.modes.T @ data.modes
@@ -131,3 +133,18 @@ class NaiveSampler:
         shift = share * (sample - smooth) + np.sqrt(share / n) * noise
         shared.coef[:] = (self._splines_of_modes @ smooth).swapaxes(1, 2)
         shared.shift[:] = (self._splines_of_modes @ shift).swapaxes(1, 2)
+
+    def _stretch_regions(self, rng: Generator, state: NaiveState) -> None:
+        """Rescale each region's ``z`` and ``shift`` together with its row and column of ``S``."""
+        shared, precision = state.shared, state.region_precision
+        own = shared.curves - self.data.expand(shared.coef)
+        stretching = Stretching.of(shared, self.data, own).by_region()
+        shape = 0.5 * (len(precision) + self.prior.extra_degrees)
+        factors = stretching.draw(rng, shape, 0.5 * precision.diagonal())
+        precision /= np.outer(factors, factors)
+        shared.shift[:] *= factors[:, None]
+        shared.curves[:] += (factors - 1)[:, None, None] * own
+
+
+def _mix_regions(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return (matrix @ values.reshape(len(values), -1)).reshape(values.shape)

@@ -34,6 +34,7 @@ from .ridges import move_factors
 
 # The scores' scatter is at least this share of its largest eigenvalue, also with few rows.
 _LEAST_SCATTER = 1e-14
+_ROUNDS = 2  # of moves along the ridges, which set the pace of the variances
 
 
 class NonseparableState(NamedTuple):
@@ -86,7 +87,8 @@ class NonseparableSampler:
             draw_smoothness(rng, shared, data, prior)
             _draw_loadings(rng, state, collapsed, with_mean(state.scores[0], data, prior))
             _draw_shrinkage(rng, state, prior, self.correlation)
-            energies = draw_curves(rng, shared, collapsed, prior, factors, state.scores)
+            own = draw_curves(rng, shared, collapsed, prior, factors, state.scores)
+            energies = np.einsum("jsi,jsi->js", own, own)
             residual[:] = draw_gammas(rng, shape, prior.residual_rate + 0.5 * energies)
 
     def new_rows(self, state: NonseparableState, rng: Generator, count: int) -> np.ndarray:
@@ -177,5 +179,6 @@ def _draw_shrinkage(
     white = (roots @ columns).reshape(-1, k)
     before = np.linalg.cholesky(white.T @ white)
     after = before.copy()
-    move_factors(rng, after, np.ones((k, k)), state.increments, state.scores[0], prior, len(white))
+    factors = after, np.ones((k, k)), state.increments, state.scores[0]
+    move_factors(rng, *factors, prior, len(white), _ROUNDS)
     state.loadings[:] = state.loadings @ np.linalg.solve(before.T, after.T)

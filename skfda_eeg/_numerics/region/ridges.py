@@ -16,7 +16,6 @@ from numpy.random import Generator
 from ..jit import jit
 from .model import RegionPrior
 
-_ROUNDS = 2
 _STEP = 2.4  # of a random walk, in standard deviations of its target
 
 
@@ -28,6 +27,7 @@ def move_factors(
     scores: np.ndarray,
     prior: RegionPrior,
     n_entries: int,
+    n_rounds: int = 1,
 ) -> None:
     """Shear, turn, stretch and reorder the factors, and draw their increments, all in place.
 
@@ -39,10 +39,10 @@ def move_factors(
     # A plain rotation keeps the scores' prior, and a rotation of whitened loadings keeps theirs.
     # One between the two moves furthest if it spares whichever has more entries.
     power = 0.5 * n_entries / (n_entries + scores.shape[1])
-    for _ in range(_ROUNDS):
+    for _ in range(n_rounds):
         normals, margins = rng.standard_normal((2, k, k)), rng.standard_exponential((k + 3, k))
         _move_pairs(loadings, local, precisions, scores, normals, margins, power)
-        gammas = np.stack([rng.standard_gamma(n / 2, k) for n in (scores.shape[1], n_entries)])
+        gammas = np.array([rng.standard_gamma(n / 2, k) for n in (scores.shape[1], n_entries)])
         partners = rng.permutation(k)
         _move_precisions(
             loadings, local, precisions, scores, gammas, partners, margins[k:], *shapes

@@ -29,6 +29,7 @@ from .model import (
 )
 from .pilot import principal_loadings, resampled_deviations
 from .ridges import move_factors
+from .scales import Stretching
 
 
 class Side(NamedTuple):
@@ -96,8 +97,8 @@ class SandwichSampler:
             draw_smoothness(rng, shared, data, prior)
             _draw_loadings(rng, state, collapsed, with_mean(state.scores, data, prior))
             _draw_shrinkage(rng, state, prior)
-            energies = draw_curves(rng, shared, collapsed, prior, state.factors, state.scores)
-            _draw_residual_precisions(rng, state, prior, energies)
+            own = draw_curves(rng, shared, collapsed, prior, state.factors, state.scores)
+            _draw_residual_precisions(rng, state, data, prior, own)
 
     def new_rows(self, state: SandwichState, rng: Generator, count: int) -> np.ndarray:
         """Draw ``z`` (region, spline, count) from its prior."""
@@ -158,13 +159,22 @@ def _draw_shrinkage(rng: Generator, state: SandwichState, prior: RegionPrior) ->
 
 
 def _draw_residual_precisions(
-    rng: Generator, state: SandwichState, prior: RegionPrior, energies: np.ndarray
+    rng: Generator, state: SandwichState, data: RegionData, prior: RegionPrior, own: np.ndarray
 ) -> None:
-    """Draw both factors of the residual precisions, then trade scale between them."""
+    """Draw both factors of the precisions given ``R``, then with it, and then trade scale."""
     first, second = state.regions.residual_precision, state.splines.residual_precision
     n, shape, rate = state.scores.shape[2], prior.residual_shape, np.sqrt(prior.residual_rate)
-    for own, other, table in ((first, second, energies), (second, first, energies.T)):
-        own[:] = draw_gammas(rng, shape + 0.5 * n * len(other), rate + 0.5 * table @ other)
+    energies = np.einsum("jsi,jsi->js", own, own)
+    for side, other, table in ((first, second, energies), (second, first, energies.T)):
+        side[:] = draw_gammas(rng, shape + 0.5 * n * len(other), rate + 0.5 * table @ other)
+
+    stretching = Stretching.of(state.shared, data, own)
+    regions = stretching.by_region().draw(rng, shape, rate * first)
+    splines = stretching.by_spline(regions).draw(rng, shape, rate * second)
+    first /= regions**2
+    second /= splines**2
+    state.shared.curves[:] += (np.outer(regions, splines) - 1)[..., None] * own
+
     power = 2.0 * shape * (len(first) - len(second))
     factor = draw_stretch(rng, power, 2 * rate * first.sum(), 2 * rate * second.sum())
     first *= factor**2
