@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.random import Generator
 from scipy.special import logsumexp
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import ScoreTransformer
 from .._checks import check_count, check_flag
 from .._data import Axis, Data, check_memory, read_input, read_scores
-from .._numerics.factors.draws import FactorDraws
+from .._numerics.factors.draws import EigenDraws, FactorDraws, decompose_draws
+from .._numerics.factors.eigen_tails import add_eigen_tails
 from .._numerics.factors.spline_statistics import SplineStatistics
 from .._numerics.factors.subjects import condition_subjects, expected_deviations, log_densities
 from .._numerics.resampling import make_rng
@@ -20,6 +22,7 @@ from ._factor_fit import FactorFit
 
 # Point predictions for subjects average over this many draws, evenly spaced along the chains.
 _PREDICTION_DRAWS = 200
+_JACKKNIFE_DRAWS = 10  # the same for the curves that only tell how subjects are spread
 
 
 class FactorModel(ScoreTransformer, FactorFit):
@@ -201,6 +204,28 @@ class FactorModel(ScoreTransformer, FactorFit):
         values = surfaces.reshape(-1, *self.axes_.full_shape)
         return self._label_one("prediction", self.axes_.members, values)
 
+    @single_thread()
+    def _decompose(self, rng: Generator) -> dict[str, EigenDraws]:
+        """The eigenpairs of each draw along each axis; a free mean's model also gets tails."""
+        splines, statistics = self.factors_.splines, self._training[1]
+        weights = {role: self._weights_of(role) for role in ("trial", "curve")}
+        draws = self._standardised(self._spaced_draws(_JACKKNIFE_DRAWS))
+        subjects = expected_deviations(draws, statistics)[statistics.order]
+        by_trial = subjects.reshape(-1, *splines.shape)  # (subject, curve spline, trial spline)
+        margins = {}
+        for role in self._eigen_names:
+            other, rows = ("curve", by_trial) if role == "trial" else ("trial", by_trial.mT)
+            curves = self.factors_.marginal(role, weights[other])
+            margins[role] = eigen = decompose_draws(curves, weights[role], self.n_components)
+            if self.mean_model == "free":
+                own, across = getattr(splines, role), getattr(splines, other)
+                root = np.linalg.qr(across * np.sqrt(weights[other])[:, None], "r")
+                margins[role] = add_eigen_tails(eigen, root @ rows, own, weights[role], rng)
+        return margins
+
+    def _weights_of(self, role: str) -> np.ndarray:
+        return self.axes_[role].weights if role in self.axes_ else np.ones(1)
+
     def _label_one(
         self, name: str, dims: tuple[Axis | str, ...], values: np.ndarray
     ) -> xr.DataArray:
@@ -253,6 +278,5 @@ class FactorModel(ScoreTransformer, FactorFit):
 
     def _projection(self) -> np.ndarray:
         """The matrix (coefficient, component) that takes spline coefficients to scores."""
-        trial = self.axes_["trial"].weights if "trial" in self.axes_ else np.ones(1)
-        weighted = self._surfaces() * trial[:, None] * self.axes_["curve"].weights
+        weighted = self._surfaces() * self._weights_of("trial")[:, None] * self._weights_of("curve")
         return self.factors_.splines.project(weighted).T

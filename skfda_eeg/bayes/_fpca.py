@@ -8,7 +8,6 @@ import numpy as np
 from .._checks import ArgumentError, check_count
 from .._data import Census, Data, Layout, check_memory
 from .._numerics.eigen import Basis
-from .._numerics.factors.draws import decompose_draws
 from .._numerics.factors.spline_statistics import ProductSplines
 from .._numerics.splines import SplineBasis
 from ._bases import count_splines
@@ -80,7 +79,7 @@ class BayesFPCA(FactorModel):
     explained_variance_, explained_variance_ratio_ : ndarray of shape (n_components,)
         Their eigenvalues, and their shares of that covariance's trace.
     averaged_components_ : ndarray of shape (n_components, n_points)
-        The average of the draws' eigenfunctions. Uncertain ones have norms below 1.
+        The average of the eigenfunctions of ``factors_``. Uncertain ones have norms below 1.
     averaged_variance_ : ndarray of shape (n_components,)
         The average of the draws' eigenvalues.
     noise_variance_ : float
@@ -89,8 +88,8 @@ class BayesFPCA(FactorModel):
         Over (chain, draw): ``mean`` (curve), ``components`` (component, curve),
         ``explained_variance`` and ``explained_variance_ratio`` (component), ``noise_variance``.
         The coordinate ``component_is_tied`` marks eigenfunctions that mix with a neighbour.
-        The draws of a free mean have wider tails than those in ``factors_``, as far as the
-        subjects are few or skewed, so that its bands hold their level.
+        Unless ``mean_model="paper"``, the mean and the eigenfunctions have wider tails than
+        ``factors_`` gives them, as far as the subjects are few or far from Gaussian.
     factors_ : FactorDraws
         Every draw's spline coefficients, loadings and variances. ``factors_.kernel()`` is the
         averaged covariance, and ``factors_[i].kernel()`` that of one draw.
@@ -198,7 +197,7 @@ class BayesFPCA(FactorModel):
             streams=streams,
         )
 
-        eigen = decompose_draws(self.factors_, axis.weights, self.n_components)
+        eigen = self._decompose(streams[0])["curve"]
         self.components_, self.explained_variance_ = eigen.pooled.components, eigen.pooled.variances
         self.explained_variance_ratio_ = self.explained_variance_ / eigen.total
         self.averaged_components_ = eigen.averaged.components

@@ -9,7 +9,6 @@ import numpy as np
 from .._checks import ArgumentError, check_count, require
 from .._data import Census, Data, Layout, check_memory
 from .._numerics.eigen import Basis
-from .._numerics.factors.draws import decompose_draws
 from .._numerics.factors.spline_statistics import ProductSplines, SplineStatistics
 from .._numerics.factors.surface_data import MeanScales, SurfacePrior, surface_data, surface_factors
 from .._numerics.mcmc.chains import Sampler
@@ -87,7 +86,7 @@ class BayesLongFPCA(FactorModel):
         Under ``"trial"`` and ``"curve"``, the ``components`` (count, length) and ``variances``
         of the averaged marginal covariance. The former are orthonormal under trapezoid weights.
     averaged_marginals_ : dict
-        The same, but the averages of the draws' eigenfunctions and eigenvalues.
+        The same, but the averages of the eigenfunctions and eigenvalues of ``factors_``.
     component_index_ : ndarray of shape (n_components, 2)
         The trial and curve eigenfunction whose product each column of scores belongs to.
     explained_variance_, explained_variance_ratio_ : ndarray of shape (n_components,)
@@ -100,8 +99,8 @@ class BayesLongFPCA(FactorModel):
         ``trial_variances`` and ``curve_variances``, their shares ``trial_variance_ratio`` and
         ``curve_variance_ratio``, and ``noise_variance``. The coordinates
         ``trial_component_is_tied`` and ``curve_component_is_tied`` mark eigenfunctions that mix
-        with a neighbour. The draws of a free mean have wider tails than those in ``factors_``,
-        as far as the subjects are few or skewed, so that its bands hold their level.
+        with a neighbour. Unless ``mean_model="paper"``, the mean and the eigenfunctions have wider
+        tails than ``factors_`` gives them, as far as the subjects are few or far from Gaussian.
     factors_ : FactorDraws
         Every draw's spline coefficients, loadings and variances. ``factors_.kernel()`` is the
         averaged covariance (trial, curve, trial, curve), and ``factors_[i].kernel()`` that of
@@ -206,11 +205,9 @@ class BayesLongFPCA(FactorModel):
             streams=streams,
         )
 
-        margins, variables = {}, dict[str, Variable]()
-        for axis, other in zip(data.axes.members, data.axes.members[::-1], strict=True):
-            curves = self.factors_.marginal(axis.role, other.weights)
-            margins[axis.role] = eigen = decompose_draws(curves, axis.weights, self.n_components)
-            variables |= self._eigen_names[axis.role].variables(eigen, axis)
+        margins, variables = self._decompose(streams[0]), dict[str, Variable]()
+        for axis in data.axes.members:
+            variables |= self._eigen_names[axis.role].variables(margins[axis.role], axis)
         self.marginals_ = {role: eigen.pooled for role, eigen in margins.items()}
         self.averaged_marginals_ = {role: eigen.averaged for role, eigen in margins.items()}
         self._order_products(margins["curve"].total)  # both margins have this trace

@@ -1,8 +1,12 @@
 """What follows from the draws, against dense Gaussian algebra."""
 
+import warnings
+
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
+from sklearn.base import clone
 
 from skfda_eeg import BayesFPCA
 from tests.bayes.dense import dense_laws, dense_marginals, point_weights
@@ -81,8 +85,12 @@ def test_new_subjects_follow_each_draws_law(small):
     assert_allclose(z.var(axis=(0, 2)), 1, atol=0.2)
 
 
-def test_eigenfunctions_of_each_draw_and_both_point_estimates(small):
+@pytest.mark.parametrize("has_tails", [False, True])
+def test_eigenfunctions_of_each_draw_and_both_point_estimates(small, has_tails):
     model, X = small
+    if not has_tails:
+        with warnings.catch_warnings(action="ignore"):
+            model = clone(model).set_params(mean_model="paper").fit(X)
     marginals, draws = dense_marginals(model, X), model.draws_
     if isinstance(model, BayesFPCA):
         pooled = model.components_, model.explained_variance_
@@ -106,10 +114,13 @@ def test_eigenfunctions_of_each_draw_and_both_point_estimates(small):
         )
         operators = marginals[role] * weights
         assert_allclose(variances, np.sort(np.linalg.eigvals(operators).real)[:, :-3:-1])
-        assert_allclose(components @ operators.swapaxes(1, 2), variances[..., None] * components)
-        assert_allclose(components**2 @ weights, 1)
+        if not has_tails:
+            assert_allclose(components @ operators.mT, variances[..., None] * components)
+        assert_allclose((components * weights) @ components.mT, [np.eye(2)] * 30, atol=1e-12)
         functions, values = pooled
         assert_allclose(functions @ operators.mean(axis=0).T, values[:, None] * functions)
         assert ((components * functions) @ weights > 0).all()
-        for actual, each in zip(averaged, (components, variances), strict=True):
-            assert_allclose(actual, each.mean(axis=0))
+        averaged_components, averaged_variances = averaged
+        assert_allclose(averaged_variances, variances.mean(axis=0))
+        if not has_tails:
+            assert_allclose(averaged_components, components.mean(axis=0))

@@ -87,10 +87,9 @@ def error(estimate, truth, weights, either_sign=False):
     return min(gaps) / np.sum(weights * truth**2)
 
 
-def summarise_function(model, name, of, k, truth, weights, orders):
+def summarise_function(model, name, of, k, average, truth, weights, orders):
     """Errors of the average and of the depth medians; areas and coverage of 95% regions."""
     draws = model.draws_[of] if of == "mean" else model.draws_[of][:, :, k]
-    average = draws.mean(("chain", "draw")).values
     truth = truth if of == "mean" else truth * np.sign(average @ truth)
     row = {f"{name} averaged": error(average, truth, weights)}
     if not orders:
@@ -110,13 +109,13 @@ def summarise_function(model, name, of, k, truth, weights, orders):
 
 def summarise_axis(model, role, of, bases, truth, scores, orders):
     """``scores`` (observation, 2) are the true ones along this axis."""
-    (pooled, averaged_variances), (components, variances) = bases, truth
+    (pooled, averages, averaged_variances), (components, variances) = bases, truth
     weights = model.axes_[role].weights
     ideal = np.linalg.eigh(scores.T @ scores)[1].T[::-1] @ components
     row = {}
     for k in range(2):
         name = f"{role} {k + 1}"
-        row |= summarise_function(model, name, of, k, components[k], weights, orders)
+        row |= summarise_function(model, name, of, k, averages[k], components[k], weights, orders)
         row[f"{name} pooled"] = error(pooled[k], components[k], weights, True)
         row[f"{name} true scores"] = error(ideal[k], components[k], weights, True)
         row[f"{name} eigenvalue"] = (averaged_variances[k] / variances[k] - 1) ** 2
@@ -131,12 +130,12 @@ def run_curves(case, share, regions, seed):
     weights = model.axes_["curve"].weights
     return {
         "mean true scores": error(truth.signal.mean(axis=0), truth.mean, weights),
-        **summarise_function(model, "mean", "mean", 0, truth.mean, weights, own),
+        **summarise_function(model, "mean", "mean", 0, model.mean_, truth.mean, weights, own),
         **summarise_axis(
             model,
             "curve",
             "components",
-            (model.components_, model.averaged_variance_),
+            (model.components_, model.averaged_components_, model.averaged_variance_),
             (truth.components, truth.variances),
             truth.scores - truth.scores.mean(axis=0),
             orders,
@@ -160,7 +159,7 @@ def run_surfaces(case, regions, seed):
         "kernel averaged": error(
             kernel, products @ truth.score_covariance @ products.T, np.outer(weights, weights)
         ),
-        **summarise_function(model, "mean", "mean", 0, truth.mean, weights, own),
+        **summarise_function(model, "mean", "mean", 0, model.mean_, truth.mean, weights, own),
     }
     centred = truth.scores - truth.scores.mean(axis=0)
     for role, scores in [("trial", centred.swapaxes(1, 2)), ("curve", centred)]:
@@ -168,7 +167,7 @@ def run_surfaces(case, regions, seed):
             model,
             role,
             f"{role}_components",
-            (model.marginals_[role].components, model.averaged_marginals_[role].variances),
+            (model.marginals_[role].components, *vars(model.averaged_marginals_[role]).values()),
             (truth[f"{role}_components"], truth[f"{role}_variances"]),
             scores.reshape(-1, 2),
             own and own_and_kernel | {"covariance": covariance_depth(model, role)},

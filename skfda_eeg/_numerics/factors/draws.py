@@ -143,6 +143,8 @@ class EigenDraws:
     components : ndarray of shape (n_draws, n_components, n_points)
     variances, shares : ndarray of shape (n_draws, n_components)
         The eigenvalues, and their shares of each draw's trace.
+    averaged : Basis
+        The averages of the draws' eigenfunctions and eigenvalues. Tails do not change it.
     """
 
     pooled: Basis
@@ -150,11 +152,7 @@ class EigenDraws:
     components: np.ndarray
     variances: np.ndarray
     shares: np.ndarray
-
-    @property
-    def averaged(self) -> Basis:
-        """The averages of the draws' eigenfunctions and eigenvalues."""
-        return Basis(self.components.mean(axis=0), self.variances.mean(axis=0))
+    averaged: Basis
 
 
 def tied_components(draws: np.ndarray, pooled: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -197,10 +195,12 @@ def decompose_draws(curves: FactorDraws, weights: np.ndarray, n_components: floa
     count = min(count_components(shares.mean(axis=0), n_components), most)
     signs = np.where(np.diagonal(vectors, axis1=1, axis2=2) < 0, -1.0, 1.0)
     coordinates = (vectors.swapaxes(1, 2) * signs[..., None])[:, :count]
+    components, variances = np.tensordot(coordinates, frame, axes=1), variances[:, :count]
     return EigenDraws(
         Basis(frame[:count], pooled[:count].clip(0)),
         total=float(pooled.clip(0).sum()),
-        components=np.tensordot(coordinates, frame, axes=1),
-        variances=variances[:, :count],
+        components=components,
+        variances=variances,
         shares=shares[:, :count],
+        averaged=Basis(components.mean(axis=0), variances.mean(axis=0)),
     )

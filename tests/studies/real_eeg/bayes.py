@@ -81,7 +81,9 @@ def eigenfunctions(model, population, planted):
         tied = bool(model.draws_[f"{prefix}component_is_tied"][k])
         state = f"eigenfunction {k + 1}, {'tied' if tied else 'not tied'}"
         row[f"eigenfunction {k + 1} is marked as tied"] = tied
-        row[f"{state}: band holds it"] = holds(credible_band(draws), truth)
+        row[f"{state}: band holds it"] = is_held = holds(credible_band(draws), truth)
+        is_warned = tied or "skewness" in model.draws_[f"{prefix}components"].attrs
+        row[f"eigenfunction {k + 1} is missed with no warning"] = not (is_held or is_warned)
         row[f"{state}: points covered"] = np.mean((lower <= truth) & (truth <= upper))
     return row
 
