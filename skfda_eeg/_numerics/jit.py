@@ -14,8 +14,11 @@ from llvmlite import binding as llvm
 from numba.core.caching import FunctionCache
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.datamodel import default_manager
 from numba.core.registry import CPUDispatcher
-from numba.extending import overload
+from numba.core.runtime.context import NRTContext
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin, overload
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -55,6 +58,29 @@ def jit(**options: Any) -> Callable[[Function], Function]:
     return compile_lazily
 
 
+def built_in(
+    result_type: Callable[..., Any], write_code: Callable[..., Any]
+) -> Callable[[Function], Function]:
+    """Give a Python function a form in compiled code that leaves Numba nothing to analyse.
+
+    ``result_type`` takes the types of the arguments, among which strings keep their values.
+    ``write_code`` is as for :func:`numba.extending.intrinsic`, which allows no ``*args``.
+    """
+
+    def register(function: Function) -> Function:
+        class Template(AbstractTemplate):
+            key, prefer_literal = function, True
+
+            def generic(self, args: Any, kwargs: Any) -> Any:
+                return result_type(*args)(*args)
+
+        infer_global(function, numba.types.Function(Template))
+        lower_builtin(function, numba.types.VarArg(numba.types.Any))(write_code)
+        return function
+
+    return register
+
+
 class _SourceCache(FunctionCache):
     """Numba's cache watches a function's own file. This one also watches what that imports."""
 
@@ -91,7 +117,12 @@ class _Unit(CPUDispatcher):
     """A function that Python calls."""
 
     def compile(self, signature: Any) -> Any:
-        with global_compiler_lock, _optimising_once(self.targetctx):
+        with (
+            global_compiler_lock,
+            _optimising_once(self.targetctx),
+            _replaced(self.typingctx, "resolve_function_type", _remembering),
+            _replaced(NRTContext, "get_meminfos", _reading_owners_alone),
+        ):
             return super().compile(signature)
 
 
@@ -110,6 +141,47 @@ def _optimising_once(context: Any) -> Iterator[None]:
         codegen._library_class = usual
         if collecting:
             gc.enable()
+
+
+@contextmanager
+def _replaced(owner: Any, name: str, wrap: Callable[[Any], Any]) -> Iterator[None]:
+    """Wrap one of Numba's methods for a while, if this version has it."""
+    usual = getattr(owner, name, None)
+    if usual is None:
+        yield
+        return
+    setattr(owner, name, wrap(usual))
+    try:
+        yield
+    finally:
+        setattr(owner, name, usual)
+
+
+def _remembering(resolve: Any) -> Any:
+    """Keep the type of each call, which Numba seeks anew in every pass over a function."""
+    known = {}
+
+    def resolve_once(function: Any, args: Any, kwargs: Any) -> Any:
+        if kwargs:
+            return resolve(function, args, kwargs)
+        key = function, *args
+        if key not in known:
+            known[key] = resolve(function, args, kwargs)
+        return known[key]
+
+    return resolve_once
+
+
+def _reading_owners_alone(find_owners: Any) -> Any:
+    """To count a reference to an array Numba reads all its fields, which is a third of its code."""
+
+    def find(runtime: Any, builder: Any, kind: Any, value: Any) -> Any:
+        if type(kind) is not numba.types.Array:
+            return find_owners(runtime, builder, kind, value)
+        model = default_manager[kind]
+        return [(model.get_type("meminfo"), model.get(builder, value, "meminfo"))]
+
+    return find
 
 
 class _Library(JITCodeLibrary):
@@ -147,6 +219,7 @@ class _Library(JITCodeLibrary):
             return
         tuning = llvm.create_pipeline_tuning_options(speed_level=min(numba.config.OPT, 2))
         tuning.loop_vectorization, tuning.loop_unrolling = bool(numba.config.LOOP_VECTORIZE), False
+        tuning.loop_interleaving = False
         builder = llvm.create_pass_builder(self._codegen._tm, tuning)
         passes = builder.getModulePassManager()
         passes.add_refprune_pass()

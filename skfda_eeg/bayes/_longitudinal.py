@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from math import prod
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -10,7 +10,6 @@ from .._checks import ArgumentError, check_count, require
 from .._data import Census, Data, Layout, check_memory
 from .._numerics.eigen import Basis
 from .._numerics.factors.spline_statistics import ProductSplines, SplineStatistics
-from .._numerics.factors.surface_data import MeanScales, SurfacePrior, surface_data, surface_factors
 from .._numerics.mcmc.chains import Sampler
 from .._numerics.splines import SplineBasis
 from ._bases import count_splines
@@ -19,12 +18,15 @@ from ._eigen_draws import EigenNames
 from ._factor_model import FactorModel
 from ._settings import least_count, read_prior
 
+if TYPE_CHECKING:  # the samplers load Numba, which waits for a fit
+    from .._numerics.factors.surface_data import SurfacePrior
+
 __all__ = ["BayesLongFPCA"]
 
 # The least and the most splines on each axis, unless the mean needs more.
 _USUAL_SPLINES = {"trial": (6, 10), "curve": (4, 20)}
 _DEFAULT_FACTORS = 6
-_VALUES_PER_COEFFICIENT = 100  # of one pattern's B'B, in the three layouts that a sweep reads
+_VALUES_PER_COEFFICIENT = 125  # of one pattern's B'B, in the three layouts that a sweep reads
 
 
 class BayesLongFPCA(FactorModel):
@@ -190,6 +192,8 @@ class BayesLongFPCA(FactorModel):
         -------
         self
         """
+        from .._numerics.factors.surface_data import SurfacePrior, surface_factors
+
         prior = read_prior(SurfacePrior(), self.prior)
         data, census = self._read(X)
         splines = self._choose_sizes(data, census)
@@ -245,8 +249,9 @@ class BayesLongFPCA(FactorModel):
         return ProductSplines(*(SplineBasis.over(grid, size)(grid) for grid, size in grids))
 
     def _sampler(
-        self, statistics: SplineStatistics, splines: ProductSplines, prior: SurfacePrior
+        self, statistics: SplineStatistics, splines: ProductSplines, prior: "SurfacePrior"
     ) -> Sampler:
+        from .._numerics.factors.surface_data import MeanScales, surface_data
         from .._numerics.factors.surface_sampler import SurfaceSampler
 
         check_memory(

@@ -104,7 +104,7 @@ class Curves(Model):
         return ((state.mean + state.scores.T @ state.loadings.T) @ self.splines.curve.T)[:, None]
 
     def sweep(self, state, values, rng):
-        cross = self.splines.curve.T @ values[:, 0].T
+        cross = values[:, 0] @ self.splines.curve
         data = self.template._replace(cross=cross, sum_of_squares=(values**2).sum())
         CurveSampler(data, self.prior, 3).advance(state, rng, 1)
 

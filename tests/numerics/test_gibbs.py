@@ -3,12 +3,17 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import special, stats
+from scipy import stats
 
 from skfda_eeg._numerics.factors.spline_statistics import lower_diagonals
-from skfda_eeg._numerics.mcmc.banded import PADDING, band_cholesky, band_solve
-from skfda_eeg._numerics.mcmc.gibbs import draw_gamma_above_one, draw_wishart
-from skfda_eeg._numerics.mcmc.shrinkage import _log_normaliser, update_increments
+from skfda_eeg._numerics.mcmc.gaussian import (
+    PADDING,
+    cholesky,
+    solve,
+    subtract_product,
+)
+from skfda_eeg._numerics.mcmc.gibbs import draw_gamma_above_one
+from skfda_eeg._numerics.mcmc.shrinkage import update_increments
 
 
 @pytest.mark.parametrize(("shape", "rate"), [(5.0, 1.0), (0.3, 2.0), (20.0, 21.0), (3.0, 400.0)])
@@ -16,19 +21,6 @@ def test_truncated_gamma(shape, rate):
     rng, law = np.random.default_rng(0), stats.gamma(shape, scale=1 / rate)
     draws = [draw_gamma_above_one(rng, shape, rate) for _ in range(2000)]
     assert stats.kstest(law.sf(draws) / law.sf(1), "uniform").pvalue > 0.001
-
-
-def test_wishart():
-    rng, inverse_scale = np.random.default_rng(0), np.array([[2.0, 0.9], [0.9, 1.0]])
-    ours = np.array([draw_wishart(rng, 4.5, inverse_scale) for _ in range(2000)])
-    theirs = stats.wishart(4.5, np.linalg.inv(inverse_scale)).rvs(2000, rng)
-    assert (stats.ks_2samp(ours.reshape(-1, 4), theirs.reshape(-1, 4)).pvalue > 0.001).all()
-
-
-@pytest.mark.parametrize("shape", [1e-3, 0.5, 1.0, 2.7, 60.0])
-def test_normaliser_of_the_truncated_gamma(shape):
-    expected = special.gammaln(shape) + np.log(special.gammaincc(shape, 1))
-    assert_allclose(_log_normaliser(shape, True), expected, rtol=1e-10)
 
 
 @pytest.mark.parametrize("truncated", [False, True])
@@ -42,16 +34,24 @@ def test_increments_keep_their_prior(truncated):
     assert (stats.kstest(uniform, "uniform").pvalue > 0.001).all()
 
 
-@pytest.mark.parametrize("width", [1, 3, 11])
+@pytest.mark.parametrize("width", [1, 3, 11, 17, "dense"])
 @pytest.mark.parametrize("count", [1, 5])
-def test_banded_factor_and_solves(width, count):
-    rng = np.random.default_rng(0)
+def test_factor_solves_and_product(width, count):
+    rng, is_dense = np.random.default_rng(0), width == "dense"
+    width, lead = (17, 17) if is_dense else (width, width + PADDING - 1)
     factor = np.triu(np.tril(rng.normal(size=(17, 17)), -1), 1 - width) + 4 * np.eye(17)
-    band = lower_diagonals(factor @ factor.T, np.arange(width + PADDING)).T.copy()
-    band_cholesky(band)
-    assert_allclose(band.T, lower_diagonals(factor, np.arange(width + PADDING)), atol=1e-12)
+    values, stored = rng.normal(size=(17, count)), factor @ factor.T
+    if not is_dense:
+        stored, totals = lower_diagonals(stored, np.arange(lead + 1)).T.copy(), np.ones((17, count))
+        subtract_product(totals, stored, values)
+        assert_allclose(totals, 1 - factor @ factor.T @ values)
+    cholesky(stored, width, lead)
     for transposed, matrix in [(False, factor), (True, factor.T)]:
-        values = rng.normal(size=(17, count))
         solved = values.copy()
-        band_solve(band, solved, transposed)
+        solve(stored, width, lead, solved, transposed)
         assert_allclose(matrix @ solved, values)
+
+
+def test_an_indefinite_precision_is_refused():
+    with pytest.raises(FloatingPointError):
+        cholesky(np.array([[1.0, 2.0], [2.0, 1.0]]), 2, 2)

@@ -6,16 +6,18 @@ the ``scores``. Missing points are left out of the likelihood, not imputed.
 
 import math
 from dataclasses import dataclass
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
+from ..einsum import add_einsum, einsum, reshape, rows_of, set_einsum, zeros
 from ..jit import jit
-from ..mcmc.banded import block_band, draw_banded_gaussian
-from ..mcmc.factor_moves import shear_factors, stretch_and_swap
-from ..mcmc.gibbs import draw_gamma, draw_gamma_above_one, draw_gaussians, draw_normal
-from ..mcmc.shrinkage import column_precisions, update_increments, update_local_precisions
+from ..mcmc.factor_moves import rescale, row_squares, shear_factors, stretch_and_swap
+from ..mcmc.gaussian import add_pattern_moments, draw_block_banded, draw_gaussians
+from ..mcmc.gibbs import draw_gamma, draw_gamma_above_one
+from ..mcmc.shrinkage import loading_precisions, update_increments, update_local_precisions
 from .draws import FactorDraws
 from .mean_smoothing import VAGUE_PRECISION
 from .spline_statistics import ProductSplines, SplineStatistics, lower_diagonals, overlap_count
@@ -40,10 +42,14 @@ class CurvePrior(NamedTuple):
 
 
 class CurveData(NamedTuple):
-    """Sufficient statistics in the layout that the sweep reads."""
+    """Sufficient statistics in the layout that the sweep reads.
 
-    cross: np.ndarray  # (spline, subject)
-    gram: np.ndarray  # (pattern, spline × lag): B'B[r + lag, r]
+    The mean's prior acts as data would. So after the patterns' ``B'B``, ``gram`` holds the two
+    parts of its penalty ``Ω``: the squares of first differences, and the identity for the ridge.
+    """
+
+    cross: np.ndarray  # (subject, spline)
+    gram: np.ndarray  # (pattern + 2, lag, spline): B'B[r + lag, r]
     starts: np.ndarray
     sum_of_squares: float
     n_observed: int
@@ -65,10 +71,12 @@ def curve_data(statistics: SplineStatistics, splines: ProductSplines) -> CurveDa
     """Arrange the statistics of curves for the sweep."""
     # The penalty on the mean joins neighbouring splines even where the grid does not.
     lags = np.arange(max(overlap_count(splines.curve), 2))
-    gram = [lower_diagonals(splines.gram(mask), lags).T.ravel() for mask in statistics.patterns]
+    identity = np.eye(splines.size)
+    steps = np.diff(identity, axis=0)
+    grams = chain(map(splines.gram, statistics.patterns), [steps.T @ steps, identity])
     return CurveData(
-        np.ascontiguousarray(statistics.cross.T),
-        np.array(gram),
+        statistics.cross,
+        np.array([lower_diagonals(gram, lags) for gram in grams]),
         statistics.starts,
         float(statistics.squares.sum()),
         statistics.n_observed,
@@ -100,7 +108,7 @@ class CurveSampler:
 
     def start(self, rng: Generator) -> CurveState:
         """Start from random scores, which the first step regresses the curves on."""
-        n_splines, n_subjects = self.data.cross.shape
+        n_subjects, n_splines = self.data.cross.shape
         return CurveState(
             mean=np.zeros(n_splines),
             loadings=np.zeros((n_splines, self.n_factors)),
@@ -129,168 +137,110 @@ class CurveSampler:
 def _sweeps(
     rng: Generator, state: CurveState, data: CurveData, prior: CurvePrior, n_sweeps: int
 ) -> None:
-    shapes = np.empty(2)
+    mean, loadings, scores, local, increments, mean_precision, noise_precision = state
+    cross, gram, starts, sum_of_squares, n_observed = data
+    (n_factors, n_subjects), n_patterns = scores.shape, starts.size - 1
+    shapes, ones = zeros(2), zeros(n_factors, n_subjects)
     shapes[0], shapes[1] = prior.first_shape, prior.later_shape
-    unit = np.ones(state.scores.shape)
+    add_einsum(ones, "->ai", 1.0)
+    # A product with `pick` takes Λ out of W = (β, Λ), or puts a zero in the place of β.
+    pick = zeros(n_factors + 1, n_factors)
+    add_einsum(rows_of(pick, 1, n_factors), "->aa", 1.0)
+    latest = einsum("ai->ia", scores)
+
     for _ in range(n_sweeps):
-        scatter, linear = _score_moments(state.scores, data)
-        functions = _draw_functions(rng, state, data, prior, scatter, linear)
-        inner = _inner_products(functions, data.gram)
-        _draw_noise(rng, state, data, prior, functions, inner, scatter, linear)
-        _draw_scores(rng, state, data, functions, inner)
-        _shift_mean(rng, state, prior.mean_ridge)
-        shear_factors(rng, state.loadings, state.local, state.increments, state.scores, unit)
-        stretch_and_swap(rng, state.loadings, state.local, state.increments, state.scores)
-        _stretch_with_prior(rng, state, shapes)
-        energies = update_local_precisions(
-            rng, state.local, state.loadings, state.increments, prior.local_degrees
+        # W is a regression on h = (1, η), and its precision is banded.
+        design = einsum("ai,ha->ih", scores, pick)
+        for i in range(n_subjects):
+            design[i, 0] = 1.0
+        scatter = zeros(n_patterns + 2, n_factors + 1, n_factors + 1)
+        add_pattern_moments(scatter, design, starts)
+        linear, noise = einsum("ir,ih->rh", cross, design), noise_precision[0]
+        weights, functions = einsum(",pgh->pgh", noise, scatter), einsum(",rh->rh", noise, linear)
+        weights[n_patterns, 0, 0] = mean_precision[0]
+        weights[n_patterns + 1, 0, 0] = mean_precision[0] * prior.mean_ridge
+        blocks = einsum("pdr,pgh->drgh", gram, weights)
+        shrinkage = einsum("ra,ha->rh", loading_precisions(local, increments), pick)
+        add_einsum(blocks[0], "rh->rhh", shrinkage)
+        draw_block_banded(rng, blocks, functions)
+        set_einsum(loadings, "rh,ha->ra", functions, pick)
+        set_einsum(mean, "r->r", einsum("rh->hr", functions)[0])
+
+        inner = _inner_products(functions, gram)
+        squares = sum_of_squares - 2.0 * einsum("rh,rh->", functions, linear)
+        squares += einsum("pgh,pgh->", inner, scatter)
+        rate = prior.noise_rate + (0.5 * squares if squares > 0.0 else 0.0)
+        noise_precision[0] = noise = draw_gamma(rng, prior.noise_shape + 0.5 * n_observed, rate)
+
+        projections = einsum(",ir,ra->ia", noise, cross, loadings)
+        for p in range(n_patterns):
+            first, count = starts[p], starts[p + 1] - starts[p]
+            drawn = einsum("ia->ai", rows_of(projections, first, count))
+            _draw_scores(rng, drawn, 1.0, noise, inner[p])
+            set_einsum(rows_of(latest, first, count), "ai->ia", drawn)
+        set_einsum(scores, "ia->ai", latest)
+
+        penalty = inner[n_patterns]  # W'ΩW
+        add_einsum(penalty, ",gh->gh", prior.mean_ridge, inner[n_patterns + 1])
+        shape, rate = prior.mean_shape + 0.5 * mean.size, prior.mean_rate + 0.5 * penalty[0, 0]
+        mean_precision[0] = draw_gamma(rng, shape, rate)
+
+        # A mix of the factors moves from every subject's scores to the mean.
+        shift = einsum("ai->a", scores)
+        _draw_scores(
+            rng, reshape(shift, n_factors, 1), 1.0 * n_subjects, mean_precision[0], penalty
         )
-        update_increments(rng, state.increments, energies, len(state.mean), shapes, True)
-        roughness = _penalty(state.mean, state.mean, prior.mean_ridge)
-        state.mean_precision[0] = draw_gamma(
-            rng, prior.mean_shape + 0.5 * len(state.mean), prior.mean_rate + 0.5 * roughness
-        )
+        add_einsum(mean, "ra,a->r", loadings, shift)
+        add_einsum(scores, ",a->ai", -1.0, shift)
 
-
-@jit()
-def _score_moments(scores: np.ndarray, data: CurveData) -> tuple[np.ndarray, np.ndarray]:
-    """Return ``Σ h h'`` by pattern, flattened, and ``Σ B'y h'``, where ``h = (1, η)``."""
-    size, n_subjects = len(scores) + 1, scores.shape[1]
-    design = np.ones((n_subjects, size))
-    for i in range(n_subjects):
-        for a in range(1, size):
-            design[i, a] = scores[a - 1, i]
-    scatter = np.zeros((len(data.gram), size * size))
-    for p in range(len(data.gram)):
-        for i in range(data.starts[p], data.starts[p + 1]):
-            for a in range(size):
-                for b in range(size):
-                    scatter[p, np.uintp(a * size + b)] += design[i, a] * design[i, b]
-    return scatter, data.cross @ design
-
-
-@jit()
-def _draw_functions(
-    rng: Generator,
-    state: CurveState,
-    data: CurveData,
-    prior: CurvePrior,
-    scatter: np.ndarray,
-    linear: np.ndarray,
-) -> np.ndarray:
-    """Draw ``(β, Λ)`` together, and return them side by side. Their precision is banded."""
-    n_splines, size = linear.shape
-    noise, smoothness = state.noise_precision[0], state.mean_precision[0]
-    n_lags = data.gram.shape[1] // n_splines
-    band = block_band((data.gram.T @ scatter).reshape(n_splines, n_lags, size, size), noise)
-    columns = column_precisions(state.increments)
-    functions = np.empty((n_splines, size))
-    for r in range(n_splines):
-        band[r * size, 0] += smoothness * prior.mean_ridge
-        if r + 1 < n_splines:
-            band[r * size, 0] += smoothness
-            band[(r + 1) * size, 0] += smoothness
-            band[r * size, size] -= smoothness
-        for a in range(1, size):
-            band[r * size + a, 0] += columns[a - 1] * state.local[r, a - 1]
-        for a in range(size):
-            functions[r, a] = noise * linear[r, a]
-    draw_banded_gaussian(rng, band, functions.reshape(n_splines * size))
-    for r in range(n_splines):
-        state.mean[r] = functions[r, 0]
-        for a in range(1, size):
-            state.loadings[r, a - 1] = functions[r, a]
-    return functions
+        shear_factors(rng, loadings, local, increments, scores, ones)
+        stretch_and_swap(rng, loadings, local, increments, scores)
+        _stretch_with_prior(rng, loadings, increments, scores, shapes)
+        energies = update_local_precisions(rng, local, loadings, increments, prior.local_degrees)
+        update_increments(rng, increments, energies, mean.size, shapes, True)
 
 
 @jit()
 def _inner_products(functions: np.ndarray, gram: np.ndarray) -> np.ndarray:
-    """Return ``W' B'B W`` for each pattern, flattened, where ``W = (β, Λ)``."""
-    n_splines, size = functions.shape
-    n_lags = gram.shape[1] // n_splines
-    outer = np.zeros((n_splines, n_lags, size, size))
-    for r in range(n_splines):
-        for d in range(min(n_lags, n_splines - r)):
-            half, q = (0.5 if d == 0 else 1.0), np.uintp(r + d)
-            for a in range(size):
-                low, high = half * functions[r, a], half * functions[q, a]
-                for b in range(size):
-                    outer[r, d, a, b] = low * functions[q, b] + high * functions[r, b]
-    return gram @ outer.reshape(n_splines * n_lags, size * size)
-
-
-@jit()
-def _draw_noise(
-    rng: Generator,
-    state: CurveState,
-    data: CurveData,
-    prior: CurvePrior,
-    functions: np.ndarray,
-    inner: np.ndarray,
-    scatter: np.ndarray,
-    linear: np.ndarray,
-) -> None:
-    residual = data.sum_of_squares - 2.0 * np.dot(functions.ravel(), linear.ravel())
-    residual += np.dot(inner.ravel(), scatter.ravel())
-    state.noise_precision[0] = draw_gamma(
-        rng, prior.noise_shape + 0.5 * data.n_observed, prior.noise_rate + 0.5 * max(residual, 0.0)
-    )
+    """Return ``W' G W`` for each matrix ``G`` in ``gram``."""
+    (_, n_lags, n_splines), size = gram.shape, functions.shape[1]
+    outer = zeros(n_lags, n_splines, size, size)
+    for d in range(n_lags):
+        earlier, later = rows_of(functions, 0, n_splines - d), rows_of(functions, d, n_splines - d)
+        weight = 1.0 if d else 0.5  # the diagonal belongs to both triangles
+        add_einsum(rows_of(outer[d], 0, n_splines - d), ",rg,rh->rgh", weight, earlier, later)
+    half = einsum("pdr,drgh->pgh", gram, outer)
+    whole = einsum("pgh->phg", half)
+    add_einsum(whole, "pgh->pgh", half)
+    return whole
 
 
 @jit()
 def _draw_scores(
-    rng: Generator, state: CurveState, data: CurveData, functions: np.ndarray, inner: np.ndarray
+    rng: Generator, linear: np.ndarray, ridge: float, weight: float, inner: np.ndarray
 ) -> None:
-    n_factors, noise = len(state.scores), state.noise_precision[0]
-    projections = functions.T @ data.cross
-    precision = np.empty((n_factors, n_factors))
-    for p in range(len(inner)):
-        first, count = data.starts[p], data.starts[p + 1] - data.starts[p]
-        products = inner[p].reshape(n_factors + 1, n_factors + 1)
-        linear = np.empty((n_factors, count))
-        for a in range(n_factors):
-            for b in range(a + 1):
-                precision[a, b] = noise * products[a + 1, b + 1]
-            precision[a, a] += 1.0
-            for i in range(count):
-                linear[a, i] = noise * (projections[a + 1, first + i] - products[a + 1, 0])
-        draw_gaussians(rng, precision, linear)
-        for a in range(n_factors):
-            for i in range(count):
-                state.scores[a, first + i] = linear[a, i]
+    """Overwrite each column ``b`` of ``linear`` with a draw of ``η``.
 
-
-@jit()
-def _penalty(first: np.ndarray, second: np.ndarray, ridge: float) -> float:
-    """Return ``first' Ω second``, for first differences plus a ridge."""
-    total = ridge * first[0] * second[0]
-    for r in range(1, len(first)):
-        total += (first[r] - first[r - 1]) * (second[r] - second[r - 1])
-        total += ridge * first[r] * second[r]
-    return total
-
-
-@jit()
-def _shift_mean(rng: Generator, state: CurveState, ridge: float) -> None:
-    """Add a multiple of each factor to the mean, and take it from every subject's score."""
-    n_factors, n_subjects = state.scores.shape
-    column = np.empty(len(state.mean))
+    Its log density is ``b'η − ridge η'η / 2 − weight h' inner h / 2``, where ``h = (1, η)``.
+    """
+    n_factors = linear.shape[0]
+    precision = zeros(n_factors, n_factors)
     for a in range(n_factors):
-        for r in range(len(column)):
-            column[r] = state.loadings[r, a]
-        precision = n_subjects + state.mean_precision[0] * _penalty(column, column, ridge)
-        linear = -state.mean_precision[0] * _penalty(column, state.mean, ridge)
-        for i in range(n_subjects):
-            linear += state.scores[a, i]
-        multiple = draw_normal(rng, precision, linear)
-        for r in range(len(column)):
-            state.mean[r] += multiple * column[r]
-        for i in range(n_subjects):
-            state.scores[a, i] -= multiple
+        for b in range(n_factors):
+            precision[a, b] = weight * inner[a + 1, b + 1]
+        precision[a, a] += ridge
+    add_einsum(linear, ",a->ai", -weight, rows_of(inner[0], 1, n_factors))
+    draw_gaussians(rng, precision, n_factors, n_factors, linear)
 
 
 @jit()
-def _stretch_with_prior(rng: Generator, state: CurveState, shapes: np.ndarray) -> None:
+def _stretch_with_prior(
+    rng: Generator,
+    loadings: np.ndarray,
+    increments: np.ndarray,
+    scores: np.ndarray,
+    shapes: np.ndarray,
+) -> None:
     """Draw each increment ``δ`` anew, and rescale the factors that it shrinks to match.
 
     With far more splines than subjects, ``δ`` and the size of the loadings pin each other, and
@@ -298,18 +248,14 @@ def _stretch_with_prior(rng: Generator, state: CurveState, shapes: np.ndarray) -
     their ``m`` scores multiplied by it, which changes neither the fit nor the loadings' prior.
     Then ``v δ ~ Gamma(shape + m / 2, 1 + Σ η² / 2δ)``, truncated as its prior is.
     """
-    (n_factors, n_subjects), squares = state.scores.shape, 0.0
+    (n_factors, n_subjects), squares = scores.shape, 0.0
     for h in range(n_factors - 1, -1, -1):
-        for i in range(n_subjects):
-            squares += state.scores[h, i] ** 2
-        old = state.increments[h]
-        shape = shapes[min(h, 1)] + 0.5 * n_subjects * (n_factors - h)
+        squares += row_squares(scores, h)
+        old = increments[h]
+        shape = shapes[1 if h else 0] + 0.5 * n_subjects * (n_factors - h)
         rate = 1.0 + 0.5 * squares / old
         new = draw_gamma_above_one(rng, shape, rate) if h else draw_gamma(rng, shape, rate)
-        state.increments[h], factor = new, math.sqrt(new / old)
+        increments[h] = new
         squares *= new / old
         for a in range(h, n_factors):
-            for r in range(len(state.loadings)):
-                state.loadings[r, a] /= factor
-            for i in range(n_subjects):
-                state.scores[a, i] *= factor
+            rescale(loadings, scores, a, math.sqrt(old / new))

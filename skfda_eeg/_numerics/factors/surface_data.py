@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..mcmc.gaussian import PADDING
 from .draws import FactorDraws
 from .mean_smoothing import VAGUE_PRECISION
 from .spline_statistics import ProductSplines, SplineStatistics, lower_diagonals, overlap_count
@@ -47,13 +48,13 @@ class SurfaceData(NamedTuple):
     """Sufficient statistics in the layouts that the sweep reads.
 
     A stencil holds the entries of ``B'B`` that join spline ``a`` of its own axis to ``a + lag``,
-    and spline ``b`` of the other axis to ``b + shift``, as (a, lag, pattern, b, shift). Lags
+    and spline ``b`` of the other axis to ``b + shift``, as (lag, a, pattern, shift, b). Lags
     start at zero, and shifts are centred on it.
     """
 
     cross: np.ndarray  # (subject, coefficient)
-    offsets: np.ndarray  # the diagonals of B'B, on or below the main one, that are not zero
-    diagonals: np.ndarray  # (pattern, offset, coefficient)
+    bands: np.ndarray  # (pattern, coefficient, lag): B'B, as `mcmc.gaussian` stores a band
+    total_band: np.ndarray  # the sum of all subjects' bands
     curve_stencil: np.ndarray
     trial_stencil: np.ndarray
     starts: np.ndarray
@@ -88,18 +89,18 @@ class SurfaceState(NamedTuple):
 def surface_data(statistics: SplineStatistics, splines: ProductSplines) -> SurfaceData:
     """Arrange the statistics of surfaces for the sweep."""
     curve_lags, trial_lags = overlap_count(splines.curve), overlap_count(splines.trial)
-    offsets = splines.offsets
-    diagonals, curve, trial = [], [], []
+    lags = np.arange(splines.offsets[-1] + 1 + PADDING)
+    bands, curve, trial = [], [], []
     for mask in statistics.patterns:
         gram = splines.gram(mask)
         folded = gram.reshape(splines.shape * 2)
-        diagonals.append(lower_diagonals(gram, offsets))
+        bands.append(lower_diagonals(gram, lags).T)
         curve.append(_stencil(folded, curve_lags, trial_lags))
         trial.append(_stencil(folded.transpose(1, 0, 3, 2), trial_lags, curve_lags))
     return SurfaceData(
         statistics.cross,
-        offsets,
-        np.array(diagonals),
+        np.ascontiguousarray(bands),
+        np.ascontiguousarray(lower_diagonals(statistics.total_gram(splines), lags).T),
         np.ascontiguousarray(np.stack(curve, axis=2)),
         np.ascontiguousarray(np.stack(trial, axis=2)),
         statistics.starts,
@@ -125,8 +126,8 @@ def surface_factors(records: dict[str, np.ndarray], splines: ProductSplines) -> 
 
 
 def _stencil(gram: np.ndarray, own_lags: int, other_lags: int) -> np.ndarray:
-    """Return ``gram[a + lag, b + shift, a, b]`` as (a, lag, b, shift), zero beyond the edges."""
+    """Return ``gram[a + lag, b + shift, a, b]`` as (lag, a, shift, b), zero beyond the edges."""
     n_own, n_other = gram.shape[:2]
-    a, lag, b, shift = np.ogrid[:n_own, :own_lags, :n_other, 1 - other_lags : other_lags]
+    lag, a, shift, b = np.ogrid[:own_lags, :n_own, 1 - other_lags : other_lags, :n_other]
     inside = (a + lag < n_own) & (b + shift >= 0) & (b + shift < n_other)
     return gram[(a + lag) % n_own, (b + shift) % n_other, a, b] * inside

@@ -1,98 +1,73 @@
-"""The offset ``β`` that all subjects' surfaces share; see :mod:`.surface_sampler` for the model."""
+"""The offset ``β`` that all subjects' surfaces share; see :mod:`.surface_sampler` for the model.
+
+Each of three moves frees ``β`` from one source of variance: noise, factors and residuals.
+``ridge`` is its prior precision, and all arrays of the state are flat.
+"""
 
 import numpy as np
 from numpy.random import Generator
 
+from ..einsum import add_einsum, einsum, reshape, rows_of, set_einsum
 from ..jit import jit
-from ..mcmc.banded import PADDING, draw_banded_gaussian
+from ..mcmc.gaussian import PADDING, draw_gaussians, subtract_product
 from ..mcmc.gibbs import draw_normal
-from .surface_data import SurfaceData, SurfaceState
-
-
-@jit()
-def subtract_gram(
-    result: np.ndarray, diagonals: np.ndarray, offsets: np.ndarray, values: np.ndarray
-) -> None:
-    """Take ``B'B values`` from ``result``, given one pattern's ``diagonals`` of ``B'B``."""
-    size = len(values)
-    for r in range(size):
-        result[r] -= diagonals[0, r] * values[r]
-    for o in range(1, len(offsets)):
-        offset, length = np.uintp(offsets[o]), np.uintp(size - offsets[o])
-        for q in range(length):
-            result[q] -= diagonals[o, q] * values[q + offset]
-        for q in range(length):
-            result[q + offset] -= diagonals[o, q] * values[q]
-
-
-@jit()
-def remove_offset(cross: np.ndarray, offset: np.ndarray, data: SurfaceData) -> float:
-    """Set ``cross`` to each subject's ``B'(y − Bβ)``; return the fall in the sum of squares."""
-    explained = 0.0
-    for p in range(len(data.diagonals)):
-        change = np.zeros(len(offset))
-        subtract_gram(change, data.diagonals[p], data.offsets, offset)
-        for i in range(data.starts[p], data.starts[p + 1]):
-            for r in range(len(offset)):
-                cross[i, r] = data.cross[i, r] + change[r]
-                explained += offset[r] * (data.cross[i, r] + cross[i, r])
-    return explained
 
 
 @jit()
 def draw_offset(
-    rng: Generator, state: SurfaceState, data: SurfaceData, loadings: np.ndarray, ridge: float
+    rng: Generator,
+    offset: np.ndarray,
+    coefficients: np.ndarray,
+    noise: float,
+    ridge: float,
+    cross: np.ndarray,
+    bands: np.ndarray,
+    starts: np.ndarray,
+    total_band: np.ndarray,
 ) -> None:
-    """Draw ``β`` given ``θ``, then trade it against the residuals' and the scores' averages.
-
-    Each of the three moves frees ``β`` from one source of variance: noise, residuals and factors.
-    ``loadings`` is ``Λ ⊗ Γ``, and ``ridge`` the prior precision of ``β``.
-    """
-    (size, n_scores), count, offset = loadings.shape, len(data.cross), state.offset
-    coefficients = state.coefficients.reshape(count, size)
-    scores = state.scores.reshape(count, n_scores)
-    noise = state.noise_precision[0]
-
-    band = np.zeros((size, data.offsets[-1] + 1 + PADDING))
-    linear, residual_sums = np.zeros(size), np.zeros(size)
-    for p in range(len(data.diagonals)):
-        sums = np.zeros(size)
-        for i in range(data.starts[p], data.starts[p + 1]):
-            for r in range(size):
-                sums[r] += coefficients[i, r]
-                linear[r] += data.cross[i, r]
-        subtract_gram(linear, data.diagonals[p], data.offsets, sums)
-        weight = noise * (data.starts[p + 1] - data.starts[p])
-        for r in range(size):
-            residual_sums[r] += sums[r]
-            for o in range(len(data.offsets)):
-                band[r, np.uintp(data.offsets[o])] += weight * data.diagonals[p, o, r]
+    """Draw ``β`` given ``θ``."""
+    size, stride = total_band.shape
+    linear = reshape(offset, size, 1)
+    set_einsum(offset, ",ir->r", noise, cross)
+    for p in range(starts.size - 1):
+        members = rows_of(coefficients, starts[p], starts[p + 1] - starts[p])
+        subtract_product(linear, bands[p], reshape(einsum(",ir->r", noise, members), size, 1))
+    precision = einsum(",rd->rd", noise, total_band)
     for r in range(size):
-        band[r, 0] += ridge
-        offset[r] = noise * linear[r]
-    draw_banded_gaussian(rng, band, offset)
+        precision[r, 0] += ridge
+    draw_gaussians(rng, precision, stride - PADDING, stride - 1, linear)
 
-    moved = np.zeros(size)  # from every subject's θ to β
-    mean, own = state.mean.reshape(n_scores), state.score_precisions.reshape(n_scores)
-    for a in range(n_scores):
-        total, squares, overlap = 0.0, 0.0, 0.0
-        for i in range(count):
-            total += scores[i, a]
-        for r in range(size):
-            residual_sums[r] -= total * loadings[r, a]
-            squares += loadings[r, a] ** 2
-            overlap += loadings[r, a] * (offset[r] + moved[r])
-        pull = own[a] * (total - count * mean[a]) - ridge * overlap
-        shift = draw_normal(rng, count * own[a] + ridge * squares, pull)
-        for i in range(count):
-            scores[i, a] -= shift
-        for r in range(size):
-            moved[r] += shift * loadings[r, a]
 
-    precisions = state.residual_precisions.reshape(size)
-    for r in range(size):
-        pull = precisions[r] * residual_sums[r] - ridge * (offset[r] + moved[r])
-        moved[r] += draw_normal(rng, count * precisions[r] + ridge, pull)
+@jit()
+def shift_offset(
+    rng: Generator,
+    offset: np.ndarray,
+    coefficients: np.ndarray,
+    scores: np.ndarray,
+    loadings: np.ndarray,
+    mean: np.ndarray,
+    own: np.ndarray,
+    residual: np.ndarray,
+    ridge: float,
+) -> None:
+    """Trade ``β`` against the scores' average and then the residuals', keeping every ``β + θ``."""
+    count, n_scores = scores.shape
+    totals, residual_sums = einsum("ia->a", scores), einsum("ir->r", coefficients)
+    add_einsum(residual_sums, ",ra,a->r", -1.0, loadings, totals)
+
+    precision, shift = (
+        einsum(",ra,rb->ab", ridge, loadings, loadings),
+        einsum("a,a->a", own, totals),
+    )
+    add_einsum(precision, ",a->aa", count, own)
+    add_einsum(shift, ",a,a->a", -count, own, mean)
+    add_einsum(shift, ",ra,r->a", -ridge, loadings, offset)
+    draw_gaussians(rng, precision, n_scores, n_scores, reshape(shift, n_scores, 1))
+    add_einsum(scores, ",a->ia", -1.0, shift)
+
+    moved = einsum("ra,a->r", loadings, shift)  # from every subject's θ to β
+    for r in range(offset.size):
+        pull = residual[r] * residual_sums[r] - ridge * (offset[r] + moved[r])
+        moved[r] += draw_normal(rng, count * residual[r] + ridge, pull)
         offset[r] += moved[r]
-        for i in range(count):
-            coefficients[i, r] -= moved[r]
+    add_einsum(coefficients, ",r->ir", -1.0, moved)

@@ -14,18 +14,23 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
+from ..einsum import add_einsum, einsum, reshape, rows_of, set_einsum, zeros
 from ..jit import jit
-from ..mcmc.banded import PADDING, band_cholesky, band_solve
-from ..mcmc.gibbs import draw_gamma, draw_gaussians, draw_normal
-from .surface_data import Margin, MeanScales, SurfaceData, SurfacePrior, SurfaceState
-from .surface_loadings import (
-    draw_loadings,
-    exchange,
-    exchange_leading,
-    move_factors,
-    update_shrinkage,
+from ..mcmc.gaussian import (
+    PADDING,
+    add_normals,
+    add_pattern_moments,
+    cholesky,
+    draw_gaussians,
+    solve,
+    subtract_product,
 )
-from .surface_offset import draw_offset, remove_offset, subtract_gram
+from ..mcmc.gibbs import draw_gamma
+from ..native import blas
+from .surface_data import Margin, MeanScales, SurfaceData, SurfacePrior, SurfaceState
+from .surface_loadings import draw_loadings, product_loadings
+from .surface_offset import draw_offset, shift_offset
+from .surface_scores import draw_score_law
 
 
 @dataclass(frozen=True)
@@ -40,7 +45,7 @@ class SurfaceSampler:
 
     def start(self, rng: Generator) -> SurfaceState:
         """Start from random loadings, with residuals wide enough to follow the data at once."""
-        splines = len(self.data.curve_stencil), len(self.data.trial_stencil)
+        splines = self.data.curve_stencil.shape[1], self.data.trial_stencil.shape[1]
         factors = self.n_curve_factors, self.n_trial_factors
         curve, trial = (
             Margin(rng.standard_normal(shape), np.ones(shape), 1 + rng.random(shape[1]), np.ones(2))
@@ -86,191 +91,139 @@ def _sweeps(
     scales: MeanScales,
     n_sweeps: int,
 ) -> None:
-    cross = np.empty(data.cross.shape)
+    cross, bands, total_band, curve_stencil, trial_stencil, starts, sum_of_squares, n = data
+    curve, trial, offset, noise = state.curve, state.trial, state.offset, state.noise_precision
+    (count, size), n_scores = cross.shape, state.mean.size
+    n_curve, n_trial = state.residual_precisions.shape
+    # Flat views of the state.
+    scores, mean = reshape(state.scores, count, n_scores), reshape(state.mean, n_scores)
+    coefficients = reshape(state.coefficients, count, size)
+    own, residual = (
+        reshape(state.score_precisions, n_scores),
+        reshape(state.residual_precisions, size),
+    )
+
     for _ in range(n_sweeps):
-        explained = remove_offset(cross, state.offset, data)
-        explained += _draw_subjects(rng, state, data, cross)
-        state.noise_precision[0] = draw_gamma(
+        loadings = product_loadings(curve.loadings, trial.loadings)
+        squares = sum_of_squares - _draw_subjects(
             rng,
-            prior.noise_shape + 0.5 * data.n_observed,
-            prior.noise_rate + 0.5 * max(data.sum_of_squares - explained, 0.0),
+            scores,
+            coefficients,
+            loadings,
+            mean,
+            own,
+            residual,
+            offset,
+            noise[0],
+            cross,
+            bands,
+            starts,
         )
-        loadings = _draw_both_loadings(rng, state, data, prior, cross)
-        if scales.offset_precision < np.inf:
-            draw_offset(rng, state, data, loadings, scales.offset_precision)
-        _draw_score_law(rng, state, prior, scales)
-        update_shrinkage(rng, state.curve, prior)
-        update_shrinkage(rng, state.trial, prior)
+        rate = prior.noise_rate + (0.5 * squares if squares > 0.0 else 0.0)
+        noise[0] = draw_gamma(rng, prior.noise_shape + 0.5 * n, rate)
 
+        # The loadings given θ, whose likelihood is diagonal and the same for all subjects.
+        moments = zeros(starts.size - 1, n_scores, n_scores)
+        add_pattern_moments(moments, scores, starts)
+        linear = einsum("r,ra->ra", residual, einsum("ir,ia->ra", coefficients, scores))
+        total = reshape(einsum("pab->ab", moments), 1, n_scores, n_scores)
+        by_curve = reshape(residual, 1, n_curve, 1, 1, n_trial)
+        by_trial = reshape(einsum("ms->sm", state.residual_precisions), 1, n_trial, 1, 1, n_curve)
+        draw_loadings(rng, curve, trial, by_curve, by_trial, total, linear)
 
-@jit()
-def _product_loadings(curve: np.ndarray, trial: np.ndarray) -> np.ndarray:
-    """Return the Kronecker product, (coefficient, score)."""
-    (n_curve, n_first), (n_trial, n_second) = curve.shape, trial.shape
-    product = np.empty((n_curve, n_trial, n_first, n_second))
-    for m in range(n_curve):
-        for s in range(n_trial):
-            for k in range(n_first):
-                for j in range(n_second):
-                    product[m, s, k, j] = curve[m, k] * trial[s, j]
-    return product.reshape(n_curve * n_trial, n_first * n_second)
+        loadings = product_loadings(curve.loadings, trial.loadings)
+        add_einsum(coefficients, ",ia,ra->ir", -1.0, scores, loadings)  # now ζ
+        energies = einsum("ir,ir->r", coefficients, coefficients)
+        for r in range(size):
+            rate = prior.residual_rate + 0.5 * energies[r]
+            residual[r] = draw_gamma(rng, prior.residual_shape + 0.5 * count, rate)
+
+        # The loadings given ζ.
+        linear = zeros(size, n_scores)
+        for p in range(starts.size - 1):
+            first, members = starts[p], starts[p + 1] - starts[p]
+            rest = einsum("ir->ri", rows_of(coefficients, first, members))
+            add_einsum(rest, "r->ri", offset)
+            unexplained = einsum("ir->ri", rows_of(cross, first, members))
+            subtract_product(unexplained, bands[p], rest)
+            add_einsum(linear, ",ri,ia->ra", noise[0], unexplained, rows_of(scores, first, members))
+        moments = einsum(",pab->pab", noise[0], moments)
+        draw_loadings(rng, curve, trial, curve_stencil, trial_stencil, moments, linear)
+        loadings = product_loadings(curve.loadings, trial.loadings)
+        add_einsum(coefficients, "ia,ra->ir", scores, loadings)  # θ again
+
+        ridge = scales.offset_precision
+        if ridge < np.inf:
+            draw_offset(
+                rng, offset, coefficients, noise[0], ridge, cross, bands, starts, total_band
+            )
+            shift_offset(rng, offset, coefficients, scores, loadings, mean, own, residual, ridge)
+        draw_score_law(
+            rng,
+            curve,
+            trial,
+            scores,
+            mean,
+            own,
+            reshape(state.mean_precisions, n_scores),
+            prior,
+            scales,
+        )
 
 
 @jit()
 def _draw_subjects(
-    rng: Generator, state: SurfaceState, data: SurfaceData, cross: np.ndarray
+    rng: Generator,
+    scores: np.ndarray,
+    coefficients: np.ndarray,
+    loadings: np.ndarray,
+    mean: np.ndarray,
+    own: np.ndarray,
+    residual: np.ndarray,
+    offset: np.ndarray,
+    noise: float,
+    cross: np.ndarray,
+    bands: np.ndarray,
+    starts: np.ndarray,
 ) -> float:
     """Draw each subject's ``η`` with ``θ`` integrated out, then ``θ``.
 
-    ``cross`` is ``B'y`` for the data less the offset. Returns ``Σ 2 θ'B'y − θ'B'Bθ``, by
-    which the fit lowers the sum of squares.
+    Returns ``Σ 2 φ'B'y − φ'B'Bφ`` for ``φ = β + θ``, by which the fit lowers the sum of squares.
     """
-    loadings = _product_loadings(state.curve.loadings, state.trial.loadings)
-    size, n_scores = loadings.shape
-    noise, residual = state.noise_precision[0], state.residual_precisions.reshape(size)
-    mean, own = state.mean.reshape(n_scores), state.score_precisions.reshape(n_scores)
-    scores = state.scores.reshape(len(data.cross), n_scores)
-    coefficients = state.coefficients.reshape(len(data.cross), size)
-    weighted = np.empty((size, n_scores))
-    for r in range(size):
-        for a in range(n_scores):
-            weighted[r, a] = residual[r] * loadings[r, a]
-    given_coefficients = weighted.T @ loadings
+    # Given φ, the scores have this precision, and the linear term `pull + φ @ weighted`.
+    weighted = einsum("r,ra->ra", residual, loadings)
+    given_coefficients, pull = einsum("ra,rb->ab", weighted, loadings), einsum("a,a->a", own, mean)
+    add_einsum(given_coefficients, "a->aa", own)
+    add_einsum(pull, ",ra,r->a", -1.0, weighted, offset)
+    linear = einsum(",ir->ir", noise, cross)
+    add_einsum(linear, "r->ir", einsum("r,r->r", residual, offset))
 
-    explained = 0.0
-    for p in range(len(data.diagonals)):
-        first, count = data.starts[p], data.starts[p + 1] - data.starts[p]
-        band = np.zeros((size, data.offsets[-1] + 1 + PADDING))
-        whitened = np.empty((size, count))
-        for r in range(size):
-            for o in range(len(data.offsets)):
-                band[r, np.uintp(data.offsets[o])] = noise * data.diagonals[p, o, r]
-            band[r, 0] += residual[r]
-            for i in range(count):
-                whitened[r, i] = noise * cross[np.uintp(first + i), r]
-        band_cholesky(band)
-        coupling = weighted.copy()
-        band_solve(band, coupling, False)
-        band_solve(band, whitened, False)
+    (n_patterns, size, stride), squares = bands.shape, 0.0
+    width, lead = stride - PADDING, stride - 1
+    for p in range(n_patterns):
+        first, count = starts[p], starts[p + 1] - starts[p]
+        factor = einsum(",rd->rd", noise, bands[p])
+        blas("daxpy", size, 1.0, (residual, 0), 1, (factor, 0), stride)
+        cholesky(factor, width, lead)  # L L' is the precision of φ given η
+        coupling = einsum("ra->ra", weighted)
+        whitened = einsum("ir->ri", rows_of(linear, first, count))
+        solve(factor, width, lead, coupling, False)
+        solve(factor, width, lead, whitened, False)
 
-        precision, drawn = coupling.T @ coupling, coupling.T @ whitened
-        for a in range(n_scores):
-            for b in range(a + 1):
-                precision[a, b] = given_coefficients[a, b] - precision[a, b]
-            precision[a, a] += own[a]
-            for i in range(count):
-                drawn[a, i] += own[a] * mean[a]
-        draw_gaussians(rng, precision, drawn)
+        precision = einsum("ab->ab", given_coefficients)
+        add_einsum(precision, ",ra,rb->ab", -1.0, coupling, coupling)
+        drawn = einsum("ra,ri->ai", coupling, whitened)
+        add_einsum(drawn, "a->ai", pull)
+        draw_gaussians(rng, precision, pull.size, pull.size, drawn)
+        set_einsum(rows_of(scores, first, count), "ai->ia", drawn)
 
-        # With L L' = noise B'B + diag(residual), these are L'θ, whose squares give θ'B'Bθ.
-        values = coupling @ drawn
-        quadratic = 0.0
-        for r in range(size):
-            for i in range(count):
-                values[r, i] += whitened[r, i] + rng.standard_normal()
-                quadratic += values[r, i] ** 2
-        band_solve(band, values, True)
-        for i in range(count):
-            row = np.uintp(first + i)
-            for a in range(n_scores):
-                scores[row, a] = drawn[a, i]
-            for r in range(size):
-                coefficients[row, r] = values[r, i]
-                quadratic -= residual[r] * values[r, i] ** 2
-                explained += 2.0 * values[r, i] * cross[row, r]
-        explained -= quadratic / noise
+        add_einsum(whitened, "ra,ai->ri", coupling, drawn)
+        add_normals(rng, whitened)  # now L'φ, whose squares give φ'B'Bφ
+        squares += einsum("ri,ri->", whitened, whitened)
+        solve(factor, width, lead, whitened, True)
+        set_einsum(rows_of(coefficients, first, count), "ri->ir", whitened)
+
+    squares -= einsum("r,r->", residual, einsum("ir,ir->r", coefficients, coefficients))
+    explained = 2.0 * einsum("ir,ir->", coefficients, cross) - squares / noise
+    add_einsum(coefficients, ",r->ir", -1.0, offset)
     return explained
-
-
-@jit()
-def _draw_both_loadings(
-    rng: Generator, state: SurfaceState, data: SurfaceData, prior: SurfacePrior, cross: np.ndarray
-) -> np.ndarray:
-    """Draw the loadings given ``θ``, the residuals' precisions, and the loadings given ``ζ``.
-
-    ``cross`` is as in :func:`_draw_subjects`, and is overwritten. Returns ``Λ ⊗ Γ``.
-    """
-    curve, trial, scores = state.curve, state.trial, state.scores
-    count, n_curve, n_trial = state.coefficients.shape
-    size, turned = n_curve * n_trial, exchange(scores)
-    coefficients = state.coefficients.reshape(count, size)
-    precisions = state.residual_precisions.reshape(size)
-    linear = np.empty((count, size))
-    folded = linear.reshape(count, n_curve, n_trial)
-
-    for i in range(count):
-        for r in range(size):
-            linear[i, r] = precisions[r] * coefficients[i, r]
-    everyone = np.zeros(2, np.intp)
-    everyone[1] = count
-    stencil = precisions.reshape(n_curve, 1, 1, n_trial, 1)
-    draw_loadings(rng, curve, trial.loadings, scores, folded, stencil, everyone, 1.0)
-    stencil = exchange(precisions.reshape(1, n_curve, n_trial)).reshape(n_trial, 1, 1, n_curve, 1)
-    draw_loadings(rng, trial, curve.loadings, turned, exchange(folded), stencil, everyone, 1.0)
-
-    flat_scores = scores.reshape(count, state.mean.size)
-    fitted = flat_scores @ _product_loadings(curve.loadings, trial.loadings).T
-    squares = np.zeros(size)
-    for i in range(count):
-        for r in range(size):
-            coefficients[i, r] -= fitted[i, r]  # now ζ
-            squares[r] += coefficients[i, r] ** 2
-    for r in range(size):
-        precisions[r] = draw_gamma(
-            rng, prior.residual_shape + 0.5 * count, prior.residual_rate + 0.5 * squares[r]
-        )
-
-    for p in range(len(data.diagonals)):
-        for i in range(data.starts[p], data.starts[p + 1]):
-            subtract_gram(cross[i], data.diagonals[p], data.offsets, coefficients[i])
-    folded = cross.reshape(count, n_curve, n_trial)  # now B'(y − Bζ)
-    noise, starts = state.noise_precision[0], data.starts
-    draw_loadings(rng, curve, trial.loadings, scores, folded, data.curve_stencil, starts, noise)
-    folded = exchange(folded)
-    draw_loadings(rng, trial, curve.loadings, turned, folded, data.trial_stencil, starts, noise)
-    loadings = _product_loadings(curve.loadings, trial.loadings)
-    fitted = flat_scores @ loadings.T
-    for i in range(count):
-        for r in range(size):
-            coefficients[i, r] += fitted[i, r]
-    return loadings
-
-
-@jit()
-def _draw_score_law(
-    rng: Generator, state: SurfaceState, prior: SurfacePrior, scales: MeanScales
-) -> None:
-    """Draw the scores' mean and the precisions of both, then move along each axis' ridges."""
-    count, n_curve, n_trial = state.scores.shape
-    centred = np.empty((n_curve, n_trial, count + 1))
-    precisions = np.empty((n_curve, n_trial, 2))
-    for k in range(n_curve):
-        for j in range(n_trial):
-            own, total, squares = state.score_precisions[k, j], 0.0, 0.0
-            for i in range(count):
-                total += state.scores[i, k, j]
-            mean = draw_normal(rng, count * own + state.mean_precisions[k, j], own * total)
-            for i in range(count):
-                centred[k, j, i] = state.scores[i, k, j] - mean
-                squares += centred[k, j, i] ** 2
-            centred[k, j, count] = mean
-            precisions[k, j, 0] = draw_gamma(
-                rng, prior.score_shape + 0.5 * count, prior.score_rate + 0.5 * squares
-            )
-            precisions[k, j, 1] = draw_gamma(
-                rng,
-                0.5 * (scales.degrees + 1.0),
-                0.5 * (scales.degrees * scales.variance + mean**2),
-            )
-
-    move_factors(rng, state.curve, centred, precisions, prior, scales)
-    centred, precisions = exchange_leading(centred), exchange_leading(precisions)
-    move_factors(rng, state.trial, centred, precisions, prior, scales)
-
-    for k in range(n_curve):
-        for j in range(n_trial):
-            state.mean[k, j] = centred[j, k, count]
-            state.score_precisions[k, j] = precisions[j, k, 0]
-            state.mean_precisions[k, j] = precisions[j, k, 1]
-            for i in range(count):
-                state.scores[i, k, j] = centred[j, k, i] + centred[j, k, count]

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.random import Generator
 
 from ..jit import jit
+from ..native import standard_exponential
 from .gibbs import draw_normal, draw_stretch
-from .shrinkage import column_precisions, swap_columns
 
 
 @jit()
@@ -38,14 +38,15 @@ def shear_factors(
         Independent centred Gaussian scores, updated in place, and their prior precisions.
     """
     n_rows, n_factors = loadings.shape
-    columns = column_precisions(increments)
+    column = 1.0
     for a in range(n_factors):
+        column *= increments[a]
         for b in range(n_factors):
             if a == b:
                 continue
             precision, linear = 0.0, 0.0
             for r in range(n_rows):
-                weighted = columns[a] * local[r, a] * loadings[r, b]
+                weighted = column * local[r, a] * loadings[r, b]
                 precision += weighted * loadings[r, b]
                 linear -= weighted * loadings[r, a]
             for i in range(scores.shape[1]):
@@ -71,26 +72,63 @@ def stretch_and_swap(
 
     The arguments are those of :func:`shear_factors`, for standard normal scores.
     """
-    n_splines, (n_factors, n_subjects) = len(loadings), scores.shape
-    columns = column_precisions(increments)
-    for a in range(n_factors):
-        growing, shrinking = 0.0, 0.0
-        for r in range(n_splines):
-            growing += columns[a] * local[r, a] * loadings[r, a] ** 2
-        for i in range(n_subjects):
-            shrinking += scores[a, i] ** 2
-        factor = draw_stretch(rng, float(n_splines - n_subjects), growing, shrinking)
-        for r in range(n_splines):
-            loadings[r, a] *= factor
-        for i in range(n_subjects):
-            scores[a, i] /= factor
-    for a in range(n_factors - 1):
-        if swap_columns(rng, loadings, local, increments, a):
+    column, power = 1.0, 1.0 * (loadings.shape[0] - scores.shape[1])
+    for a in range(len(increments)):
+        column *= increments[a]
+        growing = column * column_energy(loadings, local, a)
+        rescale(loadings, scores, a, draw_stretch(rng, power, growing, row_squares(scores, a)))
+        if a and swap_columns(rng, loadings, local, a, column, increments[a]):
             swap_rows(scores, a)
 
 
 @jit()
-def swap_rows(values: np.ndarray, h: int) -> None:
-    """Exchange rows ``h`` and ``h + 1`` of a matrix."""
+def swap_columns(
+    rng: Generator, loadings: np.ndarray, local: np.ndarray, a: int, column: float, increment: float
+) -> bool:
+    """Propose that column ``a`` and the one before it trade places, with their local precisions.
+
+    ``column`` is the precision ``τ`` of column ``a``, and ``increment`` the last of its factors.
+    The prior orders the columns only loosely, and Gibbs steps alone seldom reorder them. If
+    this returns True the caller must swap whatever else belongs to the two factors.
+    """
+    difference = column_energy(loadings, local, a) - column_energy(loadings, local, a - 1)
+    if -standard_exponential(rng) >= 0.5 * (column - column / increment) * difference:
+        return False
+    for r in range(len(loadings)):
+        loadings[r, a], loadings[r, a - 1] = loadings[r, a - 1], loadings[r, a]
+        local[r, a], local[r, a - 1] = local[r, a - 1], local[r, a]
+    return True
+
+
+@jit()
+def swap_rows(values: np.ndarray, a: int) -> None:
+    """Exchange row ``a`` of a matrix and the one before it."""
     for i in range(values.shape[1]):
-        values[h, i], values[h + 1, i] = values[h + 1, i], values[h, i]
+        values[a, i], values[a - 1, i] = values[a - 1, i], values[a, i]
+
+
+@jit()
+def rescale(loadings: np.ndarray, scores: np.ndarray, a: int, factor: float) -> None:
+    """Multiply factor ``a``'s loadings, and divide its scores."""
+    for r in range(len(loadings)):
+        loadings[r, a] *= factor
+    for i in range(scores.shape[1]):
+        scores[a, i] /= factor
+
+
+@jit()
+def column_energy(loadings: np.ndarray, local: np.ndarray, a: int) -> float:
+    """Sum the squares of column ``a``, weighted by their local precisions."""
+    total = 0.0
+    for r in range(len(loadings)):
+        total += local[r, a] * loadings[r, a] * loadings[r, a]
+    return total
+
+
+@jit()
+def row_squares(scores: np.ndarray, a: int) -> float:
+    """Sum the squares of row ``a``."""
+    total = 0.0
+    for i in range(scores.shape[1]):
+        total += scores[a, i] * scores[a, i]
+    return total

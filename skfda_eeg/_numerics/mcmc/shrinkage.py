@@ -11,17 +11,20 @@ import math
 import numpy as np
 from numpy.random import Generator
 
+from ..einsum import einsum, zeros
 from ..jit import jit
+from ..native import gamma_tail, standard_exponential, standard_normal
 from .gibbs import draw_gamma, draw_gamma_above_one
 
 
 @jit()
-def column_precisions(increments: np.ndarray) -> np.ndarray:
-    """Return the cumulative products ``τ`` of the increments."""
-    precisions = increments.copy()
-    for h in range(1, len(precisions)):
-        precisions[h] *= precisions[h - 1]
-    return precisions
+def loading_precisions(local: np.ndarray, increments: np.ndarray) -> np.ndarray:
+    """Return the prior precision of each loading, ``local`` times its column's ``τ``."""
+    columns, precision = zeros(increments.size), 1.0
+    for h in range(increments.size):
+        precision *= increments[h]
+        columns[h] = precision
+    return einsum("rh,h->rh", local, columns)
 
 
 @jit()
@@ -58,7 +61,7 @@ def update_increments(
         for later in range(h + 1, n_columns):
             others *= increments[later]
             total += others * energies[later]
-        shape = shapes[min(h, 1)] + 0.5 * n_rows * (n_columns - h)
+        shape = shapes[1 if h else 0] + 0.5 * n_rows * (n_columns - h)
         if truncated and h > 0:
             increments[h] = draw_gamma_above_one(rng, shape, 1.0 + 0.5 * total)
         else:
@@ -76,78 +79,29 @@ def update_local_precisions(
     :func:`update_increments` takes.
     """
     n_rows, n_columns = local.shape
-    energies = np.zeros(n_columns)
+    energies = zeros(n_columns)
     precision = 1.0
     for h in range(n_columns):
         precision *= increments[h]
         for r in range(n_rows):
-            square = loadings[r, h] ** 2
+            square = loadings[r, h] * loadings[r, h]
             local[r, h] = draw_gamma(rng, 0.5 * (degrees + 1), 0.5 * (degrees + precision * square))
             energies[h] += local[r, h] * square
     return energies
 
 
 @jit()
-def update_shapes(
-    rng: Generator,
-    shapes: np.ndarray,
-    increments: np.ndarray,
-    prior_shapes: np.ndarray,
-    truncated: bool | np.bool_,
-) -> None:
-    """Move both shapes by a Metropolis step, under Gamma(prior_shapes, 1) priors."""
-    for which in range(2):
-        members = increments[:1] if which == 0 else increments[1:]
-        log_sum = 0.0
-        for value in members:
-            log_sum += math.log(value)
-        current = shapes[which]
-        step = rng.standard_normal()
-        proposal = current * math.exp(step)
-        # The walk is on the logarithm, whose Jacobian raises the prior's power by one.
-        log_ratio = prior_shapes[which] * step + (proposal - current) * (log_sum - 1.0)
-        cut = truncated and which == 1
-        log_ratio -= len(members) * (_log_normaliser(proposal, cut) - _log_normaliser(current, cut))
-        if -rng.standard_exponential() < log_ratio:
-            shapes[which] = proposal
+def draw_shape(
+    rng: Generator, shape: float, prior_shape: float, count: int, log_sum: float, truncated: int
+) -> float:
+    """Move the shape of ``count`` increments by a Metropolis step, under Gamma(prior_shape, 1).
 
-
-@jit()
-def _log_normaliser(shape: float, truncated: bool | np.bool_) -> float:
-    """Return the log integral of ``x^(shape − 1) e^(−x)`` from 1 if truncated, else from 0."""
-    if not truncated:
-        return math.lgamma(shape)
-    # Legendre's continued fraction converges slowly for large shapes, where the series of the
-    # lower part is safe; that series cancels for small ones.
-    if shape < 1.0:
-        fraction = 0.0
-        for k in range(100, 0, -1):
-            fraction = k * (k - shape) / (2.0 * k + 2.0 - shape - fraction)
-        return -1.0 - math.log(2.0 - shape - fraction)
-    term = math.exp(-1.0 - math.lgamma(shape + 1.0))
-    below = term
-    for k in range(1, 20):
-        term /= shape + k
-        below += term
-    return math.lgamma(shape) + math.log1p(-below)
-
-
-@jit()
-def swap_columns(
-    rng: Generator, loadings: np.ndarray, local: np.ndarray, increments: np.ndarray, h: int
-) -> bool:
-    """Propose that columns ``h`` and ``h + 1`` trade places, with their local precisions.
-
-    The prior orders the columns only loosely, and Gibbs steps alone seldom reorder them. If
-    this returns True the caller must swap whatever else belongs to the two factors.
+    ``log_sum`` is the sum of their logarithms, and ``truncated`` is 1 if they are, and else 0.
     """
-    difference = 0.0
-    for r in range(len(loadings)):
-        difference += local[r, h + 1] * loadings[r, h + 1] ** 2 - local[r, h] * loadings[r, h] ** 2
-    precisions = column_precisions(increments)
-    if -rng.standard_exponential() >= 0.5 * (precisions[h + 1] - precisions[h]) * difference:
-        return False
-    for r in range(len(loadings)):
-        loadings[r, h], loadings[r, h + 1] = loadings[r, h + 1], loadings[r, h]
-        local[r, h], local[r, h + 1] = local[r, h + 1], local[r, h]
-    return True
+    step = standard_normal(rng)
+    proposal = shape * math.exp(step)
+    normalisers = math.lgamma(proposal) - math.lgamma(shape)
+    normalisers += truncated * math.log(gamma_tail(proposal) / gamma_tail(shape))
+    # The walk is on the logarithm, whose Jacobian raises the prior's power by one.
+    log_ratio = prior_shape * step + (proposal - shape) * (log_sum - 1.0) - count * normalisers
+    return proposal if -standard_exponential(rng) < log_ratio else shape
