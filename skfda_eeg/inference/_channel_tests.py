@@ -10,15 +10,24 @@ import pandas as pd
 
 from .._checks import check_choice, check_count, require
 from .._data import Data
-from .._messages import UnobservedWarning, list_some, warn
+from .._messages import (
+    EEGWarning,
+    SmallSampleWarning,
+    UnobservedWarning,
+    list_some,
+    listing,
+    silenced,
+    warn,
+)
 from .._numerics.comparison.distance import resample_distances
-from .._numerics.comparison.maxima import resample_maxima, step_down
+from .._numerics.comparison.maxima import resample_maxima, skew_allowance, step_down
 from .._numerics.hybrid.parametric_null import GaussianContrast
-from .._numerics.resampling import RandomState, p_value, run_batched
+from .._numerics.resampling import RandomState, p_value, run_batched, spawn_seeds
 from ._comparison import Comparison
 from ._hybrid_contrasts import distances
 
 _BATCH = 250
+_USUAL_LEVEL = 0.05
 
 
 @dataclass(frozen=True)
@@ -40,15 +49,13 @@ class ChannelTests:
         require(is_offered, "statistic", "'distance' for the parametric method", self.statistic)
 
     def resampled(
-        self,
-        data: Data,
-        comparison: Comparison,
-        values: np.ndarray,
-        seed: RandomState,
-        is_skewed: bool = False,
+        self, data: Data, comparison: Comparison, values: np.ndarray, seed: RandomState
     ) -> pd.DataFrame:
         """Permute or flip people, from (observation, channel, coefficient or point)."""
         studentise = self.method == "studentised"
+        # Within people, the distance holds its level on skewed data too.
+        is_at_risk = self.statistic == "max" or not comparison.design.within
+        is_skewed = is_at_risk and comparison.warn_if_skewed(values)
         match_spread = studentise and not is_skewed
         if self.statistic == "distance":
             contrasts = distances(comparison, values, studentise, match_spread)
@@ -65,6 +72,7 @@ class ChannelTests:
             n_jobs=self.n_jobs,
             verbose=self.verbose,
         )
+        maxima *= skew_allowance(points, spawn_seeds(seed, 3)[-1])  # the resamples took two seeds
         observed = observed[testable]
         return self._table(data, testable, observed, observed, maxima[:, testable])
 
@@ -112,6 +120,25 @@ class ChannelTests:
         values[testable] = np.column_stack([shown, p_values, adjusted])
         index = pd.Index(axis.ticks if axis.present else [0], name=axis.dim)
         return pd.DataFrame(values, index, ["statistic", "p_value", "p_adjusted"])
+
+
+def warn_unless_confirmed(table: pd.DataFrame, by_default: Callable[[], pd.DataFrame]) -> None:
+    """Name the channels that a parametric test rejects, and the default method does not."""
+    rejected = table["p_adjusted"] <= _USUAL_LEVEL
+    if not rejected.any():
+        return
+    try:
+        with silenced(EEGWarning):
+            p_values = by_default()["p_adjusted"]
+    except ValueError:  # such as nobody seen twice, which only the parametric method allows
+        return
+    if names := listing(table.index[rejected & (p_values > _USUAL_LEVEL)]):
+        warn(
+            f"At channel {names}, p_adjusted is at most {_USUAL_LEVEL} under the fitted model, but "
+            "not when subjects are resampled. On real EEG the parametric bootstrap rejects up to "
+            "twice as often as its level allows. Use the default method.",
+            SmallSampleWarning,
+        )
 
 
 def _testable(data: Data, testable: np.ndarray) -> np.ndarray:

@@ -1,5 +1,7 @@
 """Tests, channel by channel, of equal mean curves across groups or across repeats."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,7 @@ from .._data import Data, People, Rows, encode_groups, take_rows
 from .._numerics.resampling import RandomState
 from .._numerics.threads import single_thread
 from .._steps import HYBRID, find_template
-from ._channel_tests import ChannelTests
+from ._channel_tests import ChannelTests, warn_unless_confirmed
 from ._comparison import average, compare
 from ._covariates import read_confounders
 from ._groups import by_group
@@ -64,7 +66,7 @@ def group_test(
         standard error, so it holds its level when groups differ in size and variance.
         ``"permutation"`` permutes them as they are, which is exact if the groups have one
         distribution. ``"parametric"`` is the bootstrap of Scheffler (2019), which rejects too
-        often in small groups.
+        often in small groups, and warns of a rejection at 5% that the default does not confirm.
     adjust : {"max", "holm", "bonferroni", "fdr_bh"}, default="max"
         The adjustment across channels. ``"max"`` is Westfall and Young's step-down method, which
         controls the family-wise error and gains from correlation between channels.
@@ -111,19 +113,22 @@ def group_test(
     if codes.max() == 0:
         raise ValueError("y holds a single group, and a comparison needs at least two.")
 
-    if method == "parametric":
-        _refuse_with_parametric(adjust_for=adjust_for is not None, interaction=interaction)
-        X, codes = _one_row_each(X, rows.people, codes)
-        data = read_window(model, X, band)[0]
-        groups = model.set_params(by_group=True).fit(X, codes).groups_.values()
-        contrasts = parametric_contrasts(data, window, codes, [g.product_model() for g in groups])
-        return tests.parametric(data, contrasts, random_state)
-
-    with single_thread():
+    @single_thread()
+    def resampled(tests: ChannelTests) -> pd.DataFrame:
         comparison = compare(rows.people, codes, read_confounders(adjust_for, rows))
         values = group_values(data, window, codes, interaction, statistic == "distance")
-        is_skewed = not comparison.design.within and comparison.warn_if_skewed(values)
-        return tests.resampled(data, comparison, values, random_state, is_skewed)
+        return tests.resampled(data, comparison, values, random_state)
+
+    if method != "parametric":
+        return resampled(tests)
+    _refuse_with_parametric(adjust_for=adjust_for is not None, interaction=interaction)
+    X, own_codes = _one_row_each(X, rows.people, codes)
+    means = read_window(model, X, band)[0]
+    groups = model.set_params(by_group=True).fit(X, own_codes).groups_.values()
+    contrasts = parametric_contrasts(means, window, own_codes, [g.product_model() for g in groups])
+    table = tests.parametric(means, contrasts, random_state)
+    warn_unless_confirmed(table, partial(resampled, replace(tests, method="studentised")))
+    return table
 
 
 def repeat_test(
@@ -162,7 +167,8 @@ def repeat_test(
         ``"sign_flip"`` reverses, at random, each subject's deviations from its own mean. For two
         repeats that is the exact permutation test; for more it allows any covariance between
         them. Subjects seen once have no deviations and do not count. ``"parametric"`` is the
-        bootstrap of Campos and colleagues, which uses those subjects too.
+        bootstrap of Campos and colleagues, which uses those subjects too. It is lenient, and warns
+        of a rejection at 5% that the default does not confirm.
     adjust : {"max", "holm", "bonferroni", "fdr_bh"}, default="max"
         The adjustment across channels; see :func:`group_test`.
     adjust_for : str or list of str, optional
@@ -202,19 +208,25 @@ def repeat_test(
         people = rows.people.take(members)
         data, window = read_window(model, part, band)
         _require_repeat_axis(data, "repeat_test")
-        if method == "parametric":
-            _refuse_with_parametric(adjust_for=adjust_for is not None)
-            part, codes = _one_row_each(part, people, np.zeros(len(members), int))
-            data = read_window(model, part, band)[0]
-            fitted = model.set_params(by_group=False).fit(part).product_model()
-            return tests.parametric(data, parametric_contrasts(data, window, codes, [fitted]), seed)
 
-        repeat = data.axes["repeat"]
-        confounders = [c.take(members) for c in read_confounders(adjust_for, rows, X, repeat.dim)]
-        with single_thread():
+        @single_thread()
+        def flipped() -> pd.DataFrame:
+            repeat = data.axes["repeat"]
+            confounders = read_confounders(adjust_for, rows, X, repeat.dim)
             values = repeat_values(data, window, statistic == "distance")
             levels = np.tile(np.arange(repeat.size), (len(members), 1))
-            return tests.resampled(data, compare(people, levels, confounders), values, seed)
+            comparison = compare(people, levels, [each.take(members) for each in confounders])
+            return tests.resampled(data, comparison, values, seed)
+
+        if method != "parametric":
+            return flipped()
+        _refuse_with_parametric(adjust_for=adjust_for is not None)
+        part, codes = _one_row_each(part, people, np.zeros(len(members), int))
+        means = read_window(model, part, band)[0]
+        fitted = model.set_params(by_group=False).fit(part).product_model()
+        table = tests.parametric(means, parametric_contrasts(means, window, codes, [fitted]), seed)
+        warn_unless_confirmed(table, flipped)
+        return table
 
     if y is None:
         return test(np.arange(rows.size), random_state)

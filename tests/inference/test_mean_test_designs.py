@@ -14,8 +14,9 @@ from sklearn.pipeline import make_pipeline
 from skfda_eeg import HybridPCA, MultilevelHybridPCA, WelchPSD
 from skfda_eeg._data import People
 from skfda_eeg._numerics.comparison.distance import StudentisedDistance, hollow
-from skfda_eeg.exceptions import SkewWarning
-from skfda_eeg.inference import group_test, repeat_test
+from skfda_eeg._numerics.comparison.maxima import skew_allowance
+from skfda_eeg.exceptions import SkewWarning, SmallSampleWarning
+from skfda_eeg.inference import group_difference, group_test, repeat_test
 from skfda_eeg.inference._comparison import compare
 from tests.inference.test_difference import as_rows, study, with_conditions
 
@@ -136,3 +137,43 @@ def test_single_precision_changes_no_p_value_in_any_unit(monkeypatch):
     table = groups(X, adjust_for="age")
     monkeypatch.setattr("skfda_eeg._numerics.comparison.distance._MANY_PEOPLE", np.inf)
     assert_allclose(groups(1e15 * X, adjust_for="age"), table * [1e15, 1, 1])
+
+
+def paired(changes):
+    values = np.stack([np.zeros_like(changes), changes], axis=1)[:, :, None]
+    return xr.DataArray(values, dims=("subject", "condition", "channel", "freq"))
+
+
+def test_the_maximum_allows_for_skewed_changes_and_no_others():
+    rng = np.random.default_rng(0)
+    points = compare(People(np.arange(20), None), np.tile([0, 1], (20, 1))).at_points
+    half = rng.normal(size=(10, 30))
+    symmetric = points(paired(np.r_[half, -half] + 3).values.reshape(40, 1, 30))
+    assert skew_allowance(symmetric, np.random.SeedSequence(0)) == 1
+
+    skewed = paired(rng.exponential(size=(20, 30)) - 1)
+    assert skew_allowance(points(skewed.values.reshape(40, 1, 30)), np.random.SeedSequence(0)) > 1.1
+    with pytest.warns(SkewWarning):
+        repeats(skewed, statistic="max")
+
+
+@pytest.mark.filterwarnings("ignore::skfda_eeg.exceptions.SkewWarning")
+def test_mildly_skewed_changes_are_seldom_rejected():
+    rng = np.random.default_rng(0)
+    studies = [paired(rng.gamma(6, size=(20, 200)) - 6) for _ in range(60)]
+    assert sum(repeats(X, statistic="max")["p_value"].item() <= 0.05 for X in studies) <= 6
+    bands = [group_difference(X, "condition", **SEEDED) for X in studies]
+    assert sum(band.attrs["p_value"] <= 0.05 for band in bands) <= 6
+
+
+def test_a_parametric_rejection_warns_unless_resampling_confirms_it():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(12, 2, 2, 10)) + rng.normal(size=(12, 1, 2, 1))
+    X[:, 1, 0] += 5
+    assert repeats(X, method="parametric")["p_adjusted"].iloc[0] <= 0.05
+    with pytest.warns(SmallSampleWarning, match="At channel 0, "):  # four people give p ≥ 1/8
+        repeats(X[:4], method="parametric")
+    X[::2, 0, 1] += 20
+    assert groups(X[:, 0, 1:], np.arange(12) % 2, method="parametric")["p_value"].item() <= 0.05
+    with pytest.warns(SmallSampleWarning, match="1, p_adjusted"):
+        groups(X[:4, 0], np.arange(4) % 2, method="parametric")

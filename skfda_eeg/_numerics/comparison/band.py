@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..resampling import RandomState, run_batched, spawn_seeds
-from .maxima import BATCH, critical_value, resample_maxima
+from .maxima import BATCH, critical_value, resample_maxima, skew_allowance
 from .points import PointComparison
 
 
@@ -27,9 +27,9 @@ def band_maxima(
     None passes the observed largest t by widening, so the band excludes zero somewhere exactly
     when the test rejects. ``options`` are ``n_jobs`` and ``verbose``.
     """
-    seeds = spawn_seeds(random_state, 3)
+    seeds = spawn_seeds(random_state, 4)
     maxima = resample_maxima(comparison, n_resamples, random_state=seeds[0], **options)
-    of_data = np.sort(maxima.max(axis=1))
+    of_data = np.sort(maxima.max(axis=1)) * skew_allowance(comparison, seeds[3])
     largest = np.nanmax(comparison.largest())
     if largest <= critical_value(of_data, level):
         return of_data

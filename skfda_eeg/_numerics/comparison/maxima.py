@@ -5,12 +5,14 @@ from math import ceil
 
 import numpy as np
 
-from ..resampling import RandomState, run_batched, spawn_seeds
+from ..resampling import RandomState, p_value, run_batched, spawn_seeds
 from ..threads import single_thread
 from .points import PointComparison
 
 BATCH = 50  # resamples at once
 _TRIAL_RESAMPLES = 100  # of each scheme, to choose between them
+# Changes count as skewed up to this p-value. A miss costs more than a needless allowance.
+_SKEW_LEVEL, _SKEW_RESAMPLES = 0.1, 200
 TIE = 1e-9  # statistics this close, relatively, differ by rounding alone
 
 
@@ -49,6 +51,28 @@ def _upper_mean(comparison: PointComparison, flips: bool, rng: np.random.Generat
     """The mean of the top quarter of the overall maxima."""
     batches = [comparison.resample(flips, BATCH, rng) for _ in range(_TRIAL_RESAMPLES // BATCH)]
     return float(np.sort(np.vstack(batches).max(axis=1))[-_TRIAL_RESAMPLES // 4 :].mean())
+
+
+@single_thread()
+def skew_allowance(comparison: PointComparison, seed: np.random.SeedSequence) -> float:
+    """The factor by which maxima from flipped signs are too small, if people's changes are skewed.
+
+    Flipping is exact for symmetric changes, so the factor is 1 unless a test of symmetry rejects.
+    The bootstrap keeps the skew, but adds the sample's chance skew. The 95% point is therefore
+    moved to the geometric mean of the two.
+    """
+    if not comparison.design.within:
+        return 1.0
+    errors, rng = comparison.without_difference(), np.random.default_rng(seed)
+    signs = rng.choice([-1.0, 1.0], (_SKEW_RESAMPLES, comparison.design.people[-1] + 1))
+    signs[0] = 1.0
+    asymmetry = np.sum([block.asymmetry(signs) for block in errors.blocks], axis=0)
+    if p_value(asymmetry[0], asymmetry[1:]) > _SKEW_LEVEL:
+        return 1.0
+    batches = range(_SKEW_RESAMPLES // BATCH)
+    flipped = np.quantile([errors.resample(True, BATCH, rng).max(axis=1) for _ in batches], 0.95)
+    drawn = np.quantile([errors.bootstrap(BATCH, rng) for _ in batches], 0.95)
+    return float(np.sqrt(max(drawn / flipped, 1.0)))
 
 
 def critical_rank(level: float, n_resamples: int) -> int:

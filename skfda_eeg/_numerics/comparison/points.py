@@ -81,12 +81,28 @@ class PointBlock:
         counts = counts[:, np.unique(self.fit.people)]
         size = counts.sum(axis=1, keepdims=True).clip(2)
         largest = np.zeros(len(counts))
-        for w in self.linear[: len(self.squares)]:
-            shares = self.fit.by_person(w[:, None] * self.residuals)
+        for shares in self._shares():
             total, squares = (counts @ shares) ** 2, counts @ shares**2
             variance = _floor(squares - total / size, squares) * (size / (size - 1))
             largest = np.maximum(largest, (total / variance).max(axis=1))
         return largest
+
+    def asymmetry(self, signs: np.ndarray) -> np.ndarray:
+        """Σ over points of the shares' squared skewness, under (resample, person) ``signs``."""
+        signs = signs[:, np.unique(self.fit.people)] / len(self.fit.rows.starts)
+        total = np.zeros(len(signs))
+        for shares in self._shares():
+            size = np.sqrt((shares * shares).mean(axis=0))
+            shares = shares[:, size > 0] / size[size > 0]
+            mean = signs @ shares
+            third = signs @ (shares * shares * shares) + mean * (2 * mean * mean - 3)
+            total += (third * third / (1 - mean * mean).clip(1e-6) ** 3).sum(axis=1)
+        return total
+
+    def _shares(self) -> Iterator[np.ndarray]:
+        """For each pair, (person, point)."""
+        for w in self.linear[: len(self.squares)]:
+            yield self.fit.by_person(w[:, None] * self.residuals)
 
     def _moments(self, sums: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         n_pairs, n_columns = len(self.squares), self.fit.basis.shape[1]

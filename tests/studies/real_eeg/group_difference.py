@@ -14,6 +14,7 @@ from tests.studies.real_eeg._designs import (
     N_RESAMPLES,
     adults,
     children,
+    deviations,
     older_half,
     rows,
     some,
@@ -73,6 +74,12 @@ def coverage(runs=500):
         )
         return ~misses(X, "condition", rng, (pool[:, 1] - pool[:, 0]).mean(axis=0))
 
+    def unchanged(size, rng):
+        dims = ("subject", "condition", "channel", "freq")
+        return ~misses(
+            xr.DataArray(deviations(adults(), size, rng), dims=dims), "condition", rng, 0
+        )
+
     def adjusted(size, rng):
         X = some(children(), size, rng)
         y, age = older_half(X, rng), X["age"].values
@@ -91,6 +98,7 @@ def coverage(runs=500):
     rows("Groups that differ in age, adjusted", adjusted, runs)
     rows("A difference that changes with age", along_age, runs)
     rows("Arithmetic less rest", conditions, runs)
+    rows("Conditions with one mean", unchanged, runs)
 
 
 def alpha_shift(runs=50):

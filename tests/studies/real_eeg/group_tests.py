@@ -1,11 +1,13 @@
 """How often group_test and repeat_test reject in any channel, at 5% after adjustment."""
 
+import warnings
 from functools import partial
 
 import numpy as np
 import xarray as xr
 
 from skfda_eeg import HybridPCA, MultilevelHybridPCA
+from skfda_eeg.exceptions import SmallSampleWarning
 from skfda_eeg.inference import group_test, repeat_test
 from tests.studies.real_eeg import cohort, visual_erps
 from tests.studies.real_eeg._designs import (
@@ -166,12 +168,17 @@ def parametric(runs=100):
     """The papers' parametric bootstraps, on four channels at every other frequency."""
     pool = adults()[:, :, ::2, ::2]
 
+    def outcomes(differ, X, y, rng):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            rejected = differ(X, y, rng, method="parametric")
+        warned = any(each.category is SmallSampleWarning for each in caught)
+        return {"rejects": rejected, "and does not warn": rejected and not warned}
+
     def between(size, rng):
-        X = some(pool.values[:, 0], size, rng)
-        return groups_differ(X, np.arange(size) % 2, rng, method="parametric")
+        return outcomes(groups_differ, some(pool.values[:, 0], size, rng), np.arange(size) % 2, rng)
 
     def within(size, rng):
-        return repeats_differ(deviations(pool, size, rng), None, rng, method="parametric")
+        return outcomes(repeats_differ, deviations(pool, size, rng), None, rng)
 
     rows("group_test, random labels", between, runs)
     rows("repeat_test, conditions with one mean", within, runs)
