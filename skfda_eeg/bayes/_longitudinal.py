@@ -54,10 +54,12 @@ class BayesLongFPCA(FactorModel):
         Hyperparameters to change. They describe the data less their grand mean, divided by their
         standard deviation across subjects. The gamma priors of the precisions have
         ``noise_shape``, ``noise_rate`` (1e-4 each), ``score_shape``, ``score_rate`` (1 each),
-        ``residual_shape`` (0.5) and ``residual_rate`` (0.025). The mean's first differences are
-        Student t with ``mean_degrees`` (1), and their precision has ``mean_shape`` (1) and
-        ``mean_rate`` (0.03); under ``mean_model="paper"`` it is the scores' means that are
-        Student t. ``local_degrees`` (5), ``first_hypershape`` (1) and
+        ``residual_shape`` (5) and ``residual_rate`` (0.25). That rate is multiplied by 1 plus an
+        exponential variable of mean ``residual_growth`` (100), so the data set the residuals'
+        level. The mean's first differences are Student t with ``mean_degrees`` (1), and their
+        precision has ``mean_shape`` (1) and ``mean_rate`` (0.03). Under ``mean_model="paper"`` it
+        is the scores' means that are Student t, and the residuals have 0.5, 0.025 and 1e-6.
+        ``local_degrees`` (5), ``first_hypershape`` (1) and
         ``later_hypershape`` (2) are the shrinkage prior's ν, r₁ and r₂.
     n_draws : int, default=1000
         The draws kept from each chain.
@@ -78,7 +80,7 @@ class BayesLongFPCA(FactorModel):
     mean_model : {"free", "paper"}, default="free"
         ``"free"`` smooths only the noise out of the subjects' average, so peaks keep their size.
         ``"paper"`` builds the mean from the factors, as Boland does, so ``n_factors`` must cover
-        both. It flattens sharp peaks of real EEG.
+        both, and has the paper's prior on the residuals. It flattens sharp peaks of real EEG.
 
     Attributes
     ----------
@@ -194,7 +196,7 @@ class BayesLongFPCA(FactorModel):
         """
         from .._numerics.factors.surface_data import SurfacePrior, surface_factors
 
-        prior = read_prior(SurfacePrior(), self.prior)
+        prior = read_prior(SurfacePrior.default(self.mean_model == "free"), self.prior)
         data, census = self._read(X)
         splines = self._choose_sizes(data, census)
 

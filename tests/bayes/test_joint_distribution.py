@@ -122,7 +122,7 @@ class Curves(Model):
 
 
 class Surfaces(Model):
-    prior = SurfacePrior(4.0, 2.0, 4.0, 3.0, 4.0, 1.0, 7.0, 6.0, 12.0, 2.0)
+    prior = SurfacePrior(4.0, 2.0, 4.0, 3.0, 4.0, 1.0, 7.0, 6.0, 12.0, 2.0, residual_growth=1.0)
     scales = MeanScales(offset_precision=2.0, degrees=7.0, variance=0.5)
 
     def __init__(self):
@@ -137,7 +137,8 @@ class Surfaces(Model):
         curve, trial = self.draw_margin(rng, (6, 3)), self.draw_margin(rng, (5, 2))
         own = gamma(rng, p.score_shape, p.score_rate, (3, 2))
         of_mean = gamma(rng, degrees / 2, degrees * self.scales.variance / 2, (3, 2))
-        residual = gamma(rng, p.residual_shape, p.residual_rate, (6, 5))
+        level = 1 + rng.exponential(p.residual_growth)
+        residual = gamma(rng, p.residual_shape, level * p.residual_rate, (6, 5))
         mean = rng.normal(size=(3, 2)) / np.sqrt(of_mean)
         scores = mean + rng.normal(size=(4, 3, 2)) / np.sqrt(own)
         coefficients = curve.loadings @ scores @ trial.loadings.T
@@ -179,6 +180,7 @@ class Surfaces(Model):
             "residuals": (residuals**2).sum(axis=(1, 2)),
             "residuals against fit": (residuals * fitted).sum(),
             "residual precisions": state.residual_precisions[[0, 3], [1, 4]],
+            "residual level": np.log(state.residual_precisions).mean(),
             "shapes": np.r_[state.curve.shapes, state.trial.shapes],
             **shrinkage_summary("curve", state.curve),
             **shrinkage_summary("trial", state.trial),
@@ -193,6 +195,7 @@ class StrongSurfaces(Surfaces):
 
 
 class PaperSurfaces(StrongSurfaces):
+    prior = StrongSurfaces.prior._replace(residual_growth=1e-6)
     scales = MeanScales.of(StrongSurfaces.prior, is_free=False)
 
 

@@ -21,14 +21,27 @@ class SurfacePrior(NamedTuple):
     noise_rate: float = 1e-4
     score_shape: float = 1.0
     score_rate: float = 1.0
-    residual_shape: float = 0.5
-    residual_rate: float = 0.025
+    residual_shape: float = 5.0
+    residual_rate: float = 0.25
     mean_degrees: float = 1.0
     local_degrees: float = 5.0
     first_hypershape: float = 1.0
     later_hypershape: float = 2.0
     mean_shape: float = 1.0  # this and the rate are read by `mean_smoothing` alone
     mean_rate: float = 0.03
+    # The residuals' rate is multiplied by 1 plus an exponential variable with this mean.
+    residual_growth: float = 100.0
+
+    @classmethod
+    def default(cls, is_free: bool) -> "SurfacePrior":
+        """Residual variances that share a level, or the paper's independent ones.
+
+        The paper's let one coefficient take over a feature that a factor could explain as well.
+        On real EEG the posterior then has a mode for each such choice, and chains stay in one.
+        """
+        return (
+            cls() if is_free else cls(residual_shape=0.5, residual_rate=0.025, residual_growth=1e-6)
+        )
 
 
 class MeanScales(NamedTuple):

@@ -25,7 +25,7 @@ from ..mcmc.gaussian import (
     solve,
     subtract_product,
 )
-from ..mcmc.gibbs import draw_gamma
+from ..mcmc.gibbs import draw_gamma, draw_gamma_above_one
 from ..native import blas
 from .surface_data import Margin, MeanScales, SurfaceData, SurfacePrior, SurfaceState
 from .surface_loadings import draw_loadings, product_loadings
@@ -133,10 +133,7 @@ def _sweeps(
 
         loadings = product_loadings(curve.loadings, trial.loadings)
         add_einsum(coefficients, ",ia,ra->ir", -1.0, scores, loadings)  # now ζ
-        energies = einsum("ir,ir->r", coefficients, coefficients)
-        for r in range(size):
-            rate = prior.residual_rate + 0.5 * energies[r]
-            residual[r] = draw_gamma(rng, prior.residual_shape + 0.5 * count, rate)
+        _draw_residual_precisions(rng, residual, coefficients, prior)
 
         # The loadings given ζ.
         linear = zeros(size, n_scores)
@@ -169,6 +166,19 @@ def _sweeps(
             prior,
             scales,
         )
+
+
+@jit()
+def _draw_residual_precisions(
+    rng: Generator, precisions: np.ndarray, residuals: np.ndarray, prior: SurfacePrior
+) -> None:
+    """Draw the multiplier of their prior's rate, and then the precisions."""
+    (count, size), shape, rate = residuals.shape, prior.residual_shape, prior.residual_rate
+    total = 1.0 / prior.residual_growth + rate * einsum("r->", precisions)
+    rate *= draw_gamma_above_one(rng, 1.0 + size * shape, total)
+    squares = einsum("ir,ir->r", residuals, residuals)
+    for r in range(size):
+        precisions[r] = draw_gamma(rng, shape + 0.5 * count, rate + 0.5 * squares[r])
 
 
 @jit()
