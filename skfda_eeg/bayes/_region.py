@@ -40,8 +40,6 @@ __all__ = ["BayesRegionRegressor"]
 
 # Looser blocks of loadings each fit a few factors exactly, and chains stick with one such choice.
 _BLOCK_DEGREES = 30.0
-# The paper's number of factors, and the most that a default fit pays for.
-_LEAST_FACTORS, _MOST_FACTORS = 10, 40
 
 
 class BayesRegionRegressor(MultiOutputMixin, RegressorMixin, RegionResults, RegionSubjects):
@@ -64,9 +62,9 @@ class BayesRegionRegressor(MultiOutputMixin, RegressorMixin, RegionResults, Regi
         The number of cubic B-splines; at most one for each point is used. By default 12, or more
         if the mean or an effect needs them. A number that cannot follow these gets a warning.
     n_factors : int or pair of int, optional
-        The most factors. The prior shrinks those not needed. By default there is one for each
-        spline, from 10 to 40. The sandwich takes a pair too: the number over regions, which is 10
-        by default, and the number along the curve.
+        The most factors. The prior shrinks those not needed. By default 10, or more for many
+        splines or regions. The sandwich takes a pair too: the number over regions, and the number
+        along the curve.
     fit_intercept : bool, default=True
         Without one, the first categorical covariate gets a curve for each of its levels.
     hyperparameters : mapping, optional
@@ -284,8 +282,9 @@ class BayesRegionRegressor(MultiOutputMixin, RegressorMixin, RegionResults, Regi
         check_flag("fit_intercept", self.fit_intercept)
         if self.n_basis is not None:
             check_count("n_basis", self.n_basis)
-        for count in self._factor_counts(LEAST_SPLINES):
-            check_count("n_factors", count)
+        if self.n_factors is not None:
+            for count in self._factor_counts():
+                check_count("n_factors", count)
         defaults = RegionPrior()
         if self.mean_model == "paper":
             defaults = defaults._replace(score_mean_variance=0.0)
@@ -293,15 +292,9 @@ class BayesRegionRegressor(MultiOutputMixin, RegressorMixin, RegionResults, Regi
             defaults = defaults._replace(extra_degrees=_BLOCK_DEGREES)
         return read_prior(defaults, self.hyperparameters, "hyperparameters")
 
-    def _factor_counts(self, n_splines: int) -> tuple[Any, Any]:
-        """Those over regions and along the curve.
-
-        In real EEG regions vary together at every spline. With fewer factors than splines, chains
-        each settle on their own few splines to explain, and the covariance lacks the others.
-        """
+    def _factor_counts(self) -> tuple[Any, Any]:
+        """Those given over regions and along the curve."""
         counts: Any = self.n_factors
-        if counts is None:
-            return _LEAST_FACTORS, min(max(n_splines, _LEAST_FACTORS), _MOST_FACTORS)
         if not np.ndim(counts):
             return counts, counts
         is_pair = np.shape(counts) == (2,) and self.prior != "nonseparable"
@@ -341,14 +334,16 @@ class BayesRegionRegressor(MultiOutputMixin, RegressorMixin, RegionResults, Regi
         self, arranged: Arranged, prior: RegionPrior, people: People
     ) -> Callable[[int, int], Sampler]:
         """The prior's sampler, which under the free mean also draws the error between people."""
-        data, counts = arranged.data, self._factor_counts(self.basis_.shape[1])
+        data, given = arranged.data, self.n_factors is not None
         sampler: Sampler = NaiveSampler(data, prior)
         if self.prior == "sandwich":
+            counts = self._factor_counts() if given else SandwichSampler.count_factors(data)
             sampler = SandwichSampler(data, prior, counts)
         elif self.prior == "nonseparable":
             is_free = self.mean_model == "free"
             correlation = region_correlation(data) if is_free else np.eye(len(data.cross))
-            sampler = NonseparableSampler(data, prior, counts[1], correlation)
+            count = self._factor_counts()[0] if given else NonseparableSampler.count_factors(data)
+            sampler = NonseparableSampler(data, prior, count, correlation)
         if self.mean_model == "paper":
             people.warn_if_repeated("mean_model='paper'", "Use mean_model='free'.")
             return lambda begun, thin: sampler

@@ -25,6 +25,17 @@ from .model import (
     draw_noise_and_gaps,
 )
 
+# The paper's number of factors, and the most that a default fit pays for.
+LEAST_FACTORS, MOST_FACTORS = 10, 48
+
+
+def enough_factors(n_patterns: int, n_replicates: int) -> int:
+    """A factor for each pattern that may be there, if two replicates can tell of each.
+
+    With fewer factors than patterns, each chain settles on its own choice of them.
+    """
+    return min(max(min(n_patterns, n_replicates // 2), LEAST_FACTORS), MOST_FACTORS)
+
 
 class Factors(NamedTuple):
     """Either prior's loadings."""

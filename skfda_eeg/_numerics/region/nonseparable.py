@@ -19,6 +19,7 @@ from .collapsed import (
     draw_coef_and_scores,
     draw_curves,
     draw_new_rows,
+    enough_factors,
     with_mean,
 )
 from .gaussian import BandedRoots, draw_gammas, draw_wishart_roots
@@ -61,6 +62,12 @@ class NonseparableSampler:
     prior: RegionPrior
     n_factors: int
     correlation: np.ndarray  # (region, region)
+
+    @staticmethod
+    def count_factors(data: RegionData) -> int:
+        """In real EEG regions vary together at every spline, and each has a level and a slope."""
+        n_regions, size, n = data.cross.shape
+        return enough_factors(max(size, 2 * n_regions), n)
 
     def start(self, rng: Generator) -> NonseparableState:
         """Start from principal components, and large residuals."""

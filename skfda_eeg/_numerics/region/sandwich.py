@@ -11,12 +11,14 @@ from numpy.random import Generator
 
 from ..mcmc.gibbs import draw_stretch
 from .collapsed import (
+    LEAST_FACTORS,
     Collapsed,
     Factors,
     collapse,
     draw_coef_and_scores,
     draw_curves,
     draw_new_rows,
+    enough_factors,
     with_mean,
 )
 from .gaussian import draw_dense, draw_gammas, draw_stacked
@@ -73,6 +75,12 @@ class SandwichSampler:
     data: RegionData
     prior: RegionPrior
     n_factors: tuple[int, int]  # over the regions, and along the curve
+
+    @staticmethod
+    def count_factors(data: RegionData) -> tuple[int, int]:
+        """In real EEG regions vary together at every spline."""
+        n_regions, size, n = data.cross.shape
+        return LEAST_FACTORS, enough_factors(size, n_regions * n)
 
     def start(self, rng: Generator) -> SandwichState:
         """Start from each side's principal components, and large residuals."""
