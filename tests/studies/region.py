@@ -44,41 +44,8 @@ PAPER = {
 }
 
 
-class ShortChain(BayesRegionRegressor):
-    """One short chain without diagnostics, each of whose sweeps gives several draws of the effects.
-
-    Most of an effect's error is the resampling of people, which is independent from draw to draw
-    and far cheaper than a sweep.
-    """
-
-    n_sweeps = 1
-
-    @classmethod
-    def of(cls, prior, seed, n_warmup, n_sweeps, **options):
-        model = cls(prior, n_chains=1, n_warmup=n_warmup, n_draws=200, random_state=seed, **options)
-        model.n_sweeps = n_sweeps
-        return model
-
-    def _sample_longer(self, sampler_for, derived_size):
-        sampler = sampler_for(0, 1)
-        rng, inner, records = np.random.default_rng(self.random_state), sampler.sampler, []
-        state = inner.start(rng)
-        inner.advance(state, rng, self.n_warmup)
-        for draw in range(self.n_draws):
-            inner.advance(state, rng, draw % (self.n_draws // self.n_sweeps) == 0)
-            record = inner.record(state) | {"effects": sampler.draw_effects(state, rng)}
-            records.append({name: values.copy() for name, values in record.items()})
-        yield 1, {name: np.array([[record[name] for record in records]]) for name in records[0]}
-
-    def _monitored(self):
-        return {}
-
-    def _judge_chains(self, monitored):
-        return None
-
-
-def fit(prior, X, y, seed, n_draws, n_warmup=200, **options):
-    """One short chain, which is enough for posterior means."""
+def fit(prior, X, y, seed, n_draws=250, n_warmup=100, **options):
+    """One of the four default chains, which is enough for posterior means and for effects."""
     chain = {"n_draws": n_draws, "n_warmup": n_warmup, "thin": 1, "n_chains": 1}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
@@ -89,7 +56,7 @@ def errors(separable, snr, size, run):
     X, y, truth = make_region_power(3 * size, separable=separable, snr=snr, random_state=run)
     rows = []
     for prior, paper in zip(PRIORS, PAPER[separable, snr], strict=True):
-        model = ShortChain.of(prior, run, 50, 50, fit_intercept=False).fit(X, y)
+        model = fit(prior, X, y, run, fit_intercept=False)
         gaps = np.trapezoid((model.coef_ - truth.means) ** 2) / np.trapezoid(truth.means**2)
         change = np.linalg.pinv(truth.basis) @ model.basis_  # in case it chose other splines
         estimate = np.einsum(
@@ -119,7 +86,7 @@ def table(parallel, runs):
 
 def covers(prior, run):
     X, y, truth = make_region_power(60, separable=prior != "nonseparable", random_state=2000 + run)
-    model = ShortChain.of(prior, run, 30, 25).fit(X, y)
+    model = fit(prior, X, y, run)
     targets = {"means": truth.means, "differences": truth.means[1:] - truth.means[0]}
     row = {}
     for jointly in (False, True):
@@ -139,7 +106,7 @@ def covers(prior, run):
 def coverage(parallel, runs):
     print("Share of true curves inside 90% simultaneous bands, 3 × 20 subjects")
     for prior in reversed(PRIORS):
-        frame = pd.DataFrame(parallel(delayed(covers)(prior, run) for run in range(runs or 100)))
+        frame = pd.DataFrame(parallel(delayed(covers)(prior, run) for run in range(runs or 200)))
         print(prior, frame.agg(["mean", "sem", "count"]).T.round(3), sep="\n", flush=True)
 
 
@@ -148,7 +115,7 @@ def against_refits(prior):
     options = {"n_basis": 4, "n_factors": 2}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Pareto k")
-        result = loo(fit(prior, X, y, 0, 3000, **options))
+        result = loo(fit(prior, X, y, 0, 3000, 200, **options))
     exact = np.empty(len(X))
     for row in range(len(X)):
         rest = np.delete(np.arange(len(X)), row)

@@ -1,7 +1,7 @@
 """The regional regression on studies resampled from real cohorts, beside least squares.
 
 Each study has two labels, both dealt at random. A peak is added to the curves of one label, and
-the other has no effect. The true mean is the cohort's. A fit is one short chain.
+the other has no effect. The true mean is the cohort's. A fit is one of the default chains.
 """
 
 import time
@@ -14,7 +14,7 @@ from scipy import stats
 
 from skfda_eeg import BayesRegionRegressor
 from tests.studies.real_eeg import arithmetic_spectra, cohort, report, visual_erps
-from tests.studies.region import PRIORS, ShortChain
+from tests.studies.region import PRIORS, fit
 
 REGIONS = (["F3", "F4"], ["P3", "P4"], ["O1", "O2"])
 
@@ -41,7 +41,7 @@ def least_squares(X, y, truths):
 
 
 def bayesian(prior, seed, X, y, truths):
-    model = ShortChain.of(prior, seed, n_warmup=15, n_sweeps=10).fit(X, y)
+    model = fit(prior, X, y, seed)
     bands = (
         model.mean_function(),
         model.contrast({"planted": 1}, {"planted": 0}),
@@ -98,24 +98,32 @@ def erps(runs=200):
     study(pool, planted(pool, X["time"].values, 0.172, 0.02), runs)
 
 
-def convergence(runs=1):
-    """Default fits to 111 people's log spectra with eyes closed, in 8 groups of channels."""
-    spectra = cohort("mipdb")[:, 1]
-    y = np.stack([part.mean(axis=1) for part in np.array_split(spectra.values, 8, axis=1)], axis=1)
-    X = pd.DataFrame({"age": spectra["age"].values, "sex": spectra["sex"].values.astype(str)})
-    for run, prior in product(range(runs), reversed(PRIORS)):
+def grouped(values, count):
+    return np.stack([part.mean(axis=1) for part in np.array_split(values, count, axis=1)], axis=1)
+
+
+def convergence(runs=3):
+    """Default fits with several seeds, to whole cohorts in groups of neighbouring channels."""
+    children, adults = cohort("mipdb")[:, 1], np.log(arithmetic_spectra(log=False)[:, 0].values)
+    table = pd.DataFrame({"age": children["age"].values, "sex": children["sex"].values.astype(str)})
+    responses = visual_erps().mean("trial").values[..., :128:2]
+    studies = {
+        "111 log spectra in 8 regions": (table, grouped(children.values, 8)),
+        "36 log spectra in 6 regions": (np.arange(36)[:, None] % 2, grouped(adults, 6)),
+        "20 ERPs in 4 regions": (np.arange(20)[:, None] % 2, grouped(responses, 4)),
+    }
+    for (name, (X, y)), prior in product(studies.items(), PRIORS):
         began = time.process_time()
-        model = BayesRegionRegressor(prior, random_state=run).fit(X, y)
-        seconds, table = time.process_time() - began, model.diagnostics_
-        for name, part in [
-            ("all", table),
-            ("effects", table[~table.index.str.contains("variance")]),
-        ]:
-            print(
-                f"{prior}, {name}: R-hat {part['r_hat'].max():.3f}, {part['ess'].min():.0f} "
-                f"effective draws; {model.n_basis_} splines, {seconds:.0f} s",
-                flush=True,
-            )
+        models = [BayesRegionRegressor(prior, random_state=run).fit(X, y) for run in range(runs)]
+        seconds = (time.process_time() - began) / runs
+        variances = np.array([model.draws_["variance"].mean(["chain", "draw"]) for model in models])
+        print(
+            f"{name}, {prior}: R-hat {max(model.r_hat_ for model in models):.3f}, "
+            f"{min(model.ess_ for model in models):.0f} effective draws, "
+            f"thin {max(model.thin_ for model in models)}, {seconds:.1f} s; seeds' variances differ "
+            f"by up to {np.max(np.ptp(variances, axis=0) / variances.mean(axis=0)):.1%}",
+            flush=True,
+        )
 
 
 STUDIES = [log_spectra, relative_spectra, erps, convergence]
