@@ -40,6 +40,23 @@ def test_draws_fall_on_the_right_sweeps():
     assert_array_equal(draws["sweep"], [13 + 7 * np.arange(1, 201)] * 2)
 
 
+@pytest.mark.parametrize(
+    ("n_draws", "given", "expected"),
+    [(100, None, [1, 2, 4, 8]), (101, None, [1, 2, 4, 8]), (100, 3, [3]), (20, None, [1])],
+)
+def test_longer_chains_go_on_where_they_ended(n_draws, given, expected):
+    model, asked = frame(), []
+    vars(model).update(n_warmup=7, thin=given, n_draws=n_draws, n_chains=2)
+    vars(model).update(n_jobs=None, random_state=0, verbose=False)
+    stages = list(model._sample_longer(lambda *when: asked.append(when) or Counter(), 0))
+    assert [thin for thin, _ in stages] == expected
+    ended = 7
+    for (thin, draws), when in zip(stages, asked, strict=True):
+        assert when == (ended, thin)
+        assert_array_equal(np.diff(draws["sweep"]), np.full((2, n_draws - 1), thin))
+        ended = draws["sweep"][0, -1]
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")  # short chains of few subjects
 def test_draws_depend_on_the_seed_alone(small, monkeypatch):
     model, X = small

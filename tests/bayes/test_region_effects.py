@@ -167,3 +167,24 @@ def test_a_stored_model_asks_to_be_refitted_and_has_the_new_methods():
     assert_allclose(model.results()["coef"], model.coef_)
     assert model.channel_contrast(0, 1)["upper"].shape == (12,)
     assert_allclose(model.correlation("R1")["estimate"][0], 1)
+
+
+def test_default_factors_hold_what_regions_share_at_every_spline():
+    """Ten factors would miss part of it, and each chain another part."""
+    rng, basis = np.random.default_rng(0), quick(n_basis=16, n_draws=4)
+    basis = basis.fit(np.arange(9)[:, None], rng.normal(size=(9, 40))).basis_
+    own = rng.normal(size=(60, 1, 16)) + 0.2 * rng.normal(size=(60, 4, 16))
+    y = own @ basis.T + 0.05 * rng.normal(size=(60, 4, 40))
+    model = quick("nonseparable", n_basis=16, n_warmup=60).fit(rng.normal(size=(60, 1)), y)
+    covariance = model.spline_covariance_
+    shared = covariance[0, :, 1].diagonal() / covariance[0, :, 0].diagonal()
+    assert shared.min() > 0.8  # of 0.96
+
+
+def test_chains_go_on_until_they_pass_and_keep_fresh_effects(monkeypatch):
+    X, y, _ = make_region_power(12, 2, 8, missing=0, random_state=0)
+    verdicts = iter(["Not yet.", None])
+    monkeypatch.setattr(BayesRegionRegressor, "_judge_chains", lambda *_: next(verdicts))
+    model = quick(n_basis=4, n_draws=201, thin=None).fit(X, y)
+    assert model.thin_ == 2 and model.thin is None
+    assert len(np.unique(model.draws_["coef"][0, :, 0, 0, 0])) == 201

@@ -120,8 +120,8 @@ def convergence(runs=3):
         print(
             f"{name}, {prior}: R-hat {max(model.r_hat_ for model in models):.3f}, "
             f"{min(model.ess_ for model in models):.0f} effective draws, "
-            f"thin {max(model.thin_ for model in models)}, {seconds:.1f} s; seeds' variances differ "
-            f"by up to {np.max(np.ptp(variances, axis=0) / variances.mean(axis=0)):.1%}",
+            f"thin {max(model.thin_ for model in models)}, {seconds:.1f} s; seeds' variances "
+            f"differ by up to {np.max(np.ptp(variances, axis=0) / variances.mean(axis=0)):.1%}",
             flush=True,
         )
 
