@@ -55,8 +55,7 @@ print(alpha.explained_power_ratio(recordings).mean([y.dims[0], "time"]).to_serie
 # -----------------------------------
 # With few subjects the bands are wide. Judge a difference by the band of the contrast.
 
-model = BayesRegionRegressor(n_factors=3, n_chains=2, n_warmup=200, random_state=0)
-model.fit(X, y)
+model = BayesRegionRegressor(random_state=0).fit(X, y)
 print(f"R-hat {model.r_hat_:.3f}, {model.ess_:.0f} effective draws")
 
 first, second = ({"group": name} for name in model.categories_["group"])

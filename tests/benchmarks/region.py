@@ -48,11 +48,13 @@ def first_use():
 
 
 def convergence(model, seconds):
-    return f"{model.n_basis_} splines, R-hat {model.r_hat_:.3f}, {model.ess_:.0f} effective draws"
+    chains = f"thin={model.thin_}, R-hat {model.r_hat_:.3f}, {model.ess_:.0f} effective draws"
+    return f"{model.n_basis_} splines, {chains}"
 
 
 def one_chain(n_sweeps):
-    return {"n_chains": 1, "n_warmup": 0, "n_draws": n_sweeps // 10, "thin": 10}
+    """With the paper's ten factors."""
+    return {"n_factors": 10, "n_chains": 1, "n_warmup": 0, "n_draws": n_sweeps // 10, "thin": 10}
 
 
 JOBS = [
