@@ -97,6 +97,7 @@ def test_a_warning_points_at_the_users_line_through_a_pipeline():
         (_checks.check_count, [1, np.int8(3)], [0, 4.5, True, "3", None]),
         (_checks.check_positive, [0.1, 3], [0, np.inf, np.nan, "1"]),
         (lambda *given: _checks.check_number(*given, 0, 1, "left"), [0, 0.5], [1, -1, np.nan]),
+        (lambda *given: _checks.check_number(*given, *np.array([1.0, 2.0])), [1, 2], [0, 3]),
     ],
 )
 def test_a_bad_argument_is_both_a_type_and_a_value_error(check, good, bad):

@@ -10,6 +10,7 @@ import xarray as xr
 from joblib import Parallel, delayed
 from scipy.special import logsumexp
 from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
 from tqdm import tqdm
 
 from .._checks import check_flag
@@ -20,6 +21,8 @@ from ._bayes_input import in_one_order, some_rows
 
 __all__ = ["LeaveOneOut", "compare_loo", "log_density_scorer", "loo"]
 
+# A log density has not settled if it rises by this much from a share of the draws to all of them.
+_PARTS, _MOST_RISE = 10, 2.0
 _LEAST_DRAWS = 100
 _HIGHEST_PARETO_K = 0.7
 
@@ -196,9 +199,20 @@ def log_density_scorer(model: Any, X: Any, y: Any = None) -> float:
     Returns
     -------
     float
-        Higher is better.
+        Higher is better. It is too low, with a warning, if a few draws decide it.
     """
-    return float(_over_draws(_log_likelihood(model, X, y)).mean())
+    values = _log_likelihood(model, X, y)
+    score, draws = float(_over_draws(values).mean()), values.reshape(len(values), 1, -1)
+    parts = min(_PARTS, draws.shape[-1])
+    rise = score - np.mean([_over_draws(draws[..., at::parts]) for at in range(parts)])
+    if rise > _MOST_RISE:
+        warn(
+            f"The log density is too low, since a few draws decide it: it is {rise:.1f} higher "
+            f"from all draws than from one in {parts}, and would go on rising. That counts against "
+            "a flexible model, so trust only a gap of several times as much, or raise n_draws.",
+            ConvergenceWarning,
+        )
+    return score
 
 
 def _people_of(log_likelihood: xr.DataArray) -> People:

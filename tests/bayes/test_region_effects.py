@@ -11,6 +11,8 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 from skfda_eeg import BayesRegionRegressor
+from skfda_eeg._numerics import threads
+from skfda_eeg.bayes._region_subjects import draw_coefficients
 from skfda_eeg.datasets import make_region_power
 from skfda_eeg.exceptions import (
     CoarseBasisWarning,
@@ -188,3 +190,10 @@ def test_chains_go_on_until_they_pass_and_keep_fresh_effects(monkeypatch):
     model = quick(n_basis=4, n_draws=201, thin=None).fit(X, y)
     assert model.thin_ == 2 and model.thin is None
     assert len(np.unique(model.draws_["coef"][0, :, 0, 0, 0])) == 201
+
+
+def test_draws_that_are_left_unfinished_keep_no_limit_on_threads(fitted):
+    _, design, statistics = fitted._training
+    draws = draw_coefficients(np.random.default_rng(0), fitted._posterior, design, statistics)
+    assert next(draws).shape == (24, 3, 8)
+    assert threads._users == 0

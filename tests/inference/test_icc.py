@@ -11,6 +11,7 @@ from skfda_eeg import HybridPCA, MultilevelHybridPCA
 from skfda_eeg._messages import SkewWarning
 from skfda_eeg._numerics.hybrid.reliability import (
     allow_for_unsteady,
+    allow_for_unusual,
     arcsine_limits,
     icc_differences,
     regroup,
@@ -72,6 +73,11 @@ def test_bad_input_names_the_cause():
 def test_the_lower_limit_counts_one_unsteady_person():
     between, within = 3.0, np.mean([1.0] * 9 + [2.0**2])
     assert allow_for_unsteady(np.array(0.75), 10) == pytest.approx(between / (between + within))
+
+
+def test_the_upper_limit_counts_one_unusual_person():
+    between, within = np.mean([3.0] * 9 + [3.0 * 2.0**2]), 1.0
+    assert allow_for_unusual(np.array(0.75), 10) == pytest.approx(between / (between + within))
 
 
 @pytest.mark.filterwarnings("error::UserWarning")

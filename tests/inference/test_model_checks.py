@@ -1,5 +1,7 @@
 """loo, predictive_band and residual_test."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -124,3 +126,13 @@ def test_the_bayesian_decompositions_are_served_too(surfaces):
     assert 0.87 < band["coverage"].mean() < 0.96  # the data helped to place their own bands
     assert residual_test(model, X, random_state=0)["variance"]["all"] == pytest.approx(1, abs=0.1)
     assert loo(model).elpd < len(X) * log_density_scorer(model, X)
+
+
+@pytest.mark.parametrize("spread", [0.5, 15.0])
+def test_a_log_density_that_few_draws_decide_gives_a_warning(spread, monkeypatch):
+    """Log-normal densities have the mean exp(spread² / 2)."""
+    values = np.random.default_rng(0).normal(0, spread, (20, 4, 250))
+    monkeypatch.setattr("skfda_eeg.inference._loo._log_likelihood", lambda *_: values)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        error = log_density_scorer(None, None) - spread**2 / 2
+    assert (abs(error) < 0.02 and not caught) if spread < 1 else (error < -10 and len(caught) == 1)
