@@ -1,4 +1,4 @@
-"""``np.einsum``, ``np.zeros`` and ``reshape`` for compiled code, at little cost in compilation.
+"""``np.einsum``, ``np.zeros`` and views for compiled code, at little cost in compilation.
 
 Numba spends a tenth of a second on a nest of loops, and more on each of its array functions.
 These write LLVM's code directly. Called from Python they are NumPy's functions, which define them.

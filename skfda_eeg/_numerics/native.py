@@ -19,7 +19,7 @@ from scipy.special import gammaincc
 
 from .jit import built_in, jit
 
-_ROUTINES = "daxpy", "dgemm", "dsbmv", "dscal", "dtbsv"
+_ROUTINES = "daxpy", "dgemm", "dsbmv", "dscal", "dswap", "dtbsv"
 _DOUBLE, _INT, _CHAR = ir.DoubleType(), ir.IntType(32), ir.IntType(8)
 
 

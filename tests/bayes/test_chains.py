@@ -1,7 +1,11 @@
 """The frame that the samplers share."""
 
 import _thread
+import json
+import os
 import signal
+import subprocess
+import sys
 import threading
 import warnings
 
@@ -136,3 +140,24 @@ def test_warning_names_the_quantity_and_the_mend(n_chains):
 def test_few_effective_draws_warn():
     with pytest.warns(ConvergenceWarning, match="worth only"):
         frame()._diagnose({"short": np.tile(np.arange(10.0), (2, 2))})
+
+
+SHORT_FITS = """
+import numpy as np
+from skfda_eeg import BayesFPCA, BayesLongFPCA
+X = np.random.default_rng(0).normal(size=(9, 6, 12))
+X[0, 1, 2:5] = X[1, 3] = np.nan
+short = {"n_draws": 4, "n_warmup": 0, "thin": 1, "n_chains": 1, "random_state": 0}
+models = BayesFPCA(1, 7, 3, **short).fit(X[:, 1]), BayesLongFPCA(1, (5, 7), (2, 3), **short).fit(X)
+noise = [model.factors_.noise_variance.tolist() for model in models]
+"""
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")  # short chains of few subjects
+def test_numpy_gives_the_draws_of_the_compiled_sweeps():
+    """Only NumPy checks that the sizes in each product agree."""
+    command = [sys.executable, "-W", "ignore", "-c", f"{SHORT_FITS}print(noise)"]
+    printed = subprocess.check_output(command, env=os.environ | {"NUMBA_DISABLE_JIT": "1"})
+    compiled = {}
+    exec(SHORT_FITS, compiled)
+    assert_allclose(compiled["noise"], json.loads(printed), rtol=1e-6)

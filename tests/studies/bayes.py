@@ -6,6 +6,7 @@ has one short chain. The parts "curves" and "surfaces" also run on version 0.1.0
 
 import argparse
 import warnings
+from itertools import product
 from unittest.mock import patch
 
 import numpy as np
@@ -214,6 +215,22 @@ def study_surfaces(options):
         compare(runs, dict(zip(SURFACE_COLUMNS, paper, strict=True)))
 
 
+def trial_error(case, shift, mean_model, seed):
+    """The first trial eigenfunction's error, with the true mean rolled along the trials."""
+    X, _, truth = make_bayes_surfaces(case=case, random_state=seed)
+    model = BayesLongFPCA(2, 11, 4, random_state=seed, mean_model=mean_model, **CHAINS)
+    fit(model, X - truth.mean + np.roll(truth.mean, shift, axis=0))
+    estimate, weights = model.averaged_marginals_["trial"].components, model.axes_["trial"].weights
+    return [error(estimate[0], truth.trial_components[0], weights, either_sign=True)]
+
+
+def study_moved_mean(options):
+    """The printed mean is nearly the first trial eigenfunction, which the paper's prior uses."""
+    for case, mean_model, shift in product((1, 2), ("free", "paper"), (0, 3)):
+        errors = repeat(trial_error, options.runs, options.jobs, case, shift, mean_model)[0]
+        print(f"Case {case}, {mean_model}, moved by {shift}: {errors.mean():.4f}", flush=True)
+
+
 def study_curve_regions(options):
     """Bands, envelopes and depth medians in case 1."""
     with warnings.catch_warnings(action="ignore"):  # of a few runs' ties
@@ -250,6 +267,7 @@ def study_sampled_depth(options):
 PARTS = {
     "curves": study_curves,
     "surfaces": study_surfaces,
+    "moved_mean": study_moved_mean,
     "curve_regions": study_curve_regions,
     "surface_regions": study_surface_regions,
     "depth": study_sampled_depth,

@@ -166,12 +166,14 @@ def _sweeps(
         set_einsum(loadings, "rh,ha->ra", functions, pick)
         set_einsum(mean, "r->r", einsum("rh->hr", functions)[0])
 
+        # The noise precision.
         inner = _inner_products(functions, gram)
         squares = sum_of_squares - 2.0 * einsum("rh,rh->", functions, linear)
         squares += einsum("pgh,pgh->", inner, scatter)
         rate = prior.noise_rate + (0.5 * squares if squares > 0.0 else 0.0)
         noise_precision[0] = noise = draw_gamma(rng, prior.noise_shape + 0.5 * n_observed, rate)
 
+        # The scores, whose precision is the same within a pattern.
         projections = einsum(",ir,ra->ia", noise, cross, loadings)
         for p in range(n_patterns):
             first, count = starts[p], starts[p + 1] - starts[p]
@@ -180,19 +182,19 @@ def _sweeps(
             set_einsum(rows_of(latest, first, count), "ai->ia", drawn)
         set_einsum(scores, "ia->ai", latest)
 
+        # The precision of the mean's prior.
         penalty = inner[n_patterns]  # W'ΩW
         add_einsum(penalty, ",gh->gh", prior.mean_ridge, inner[n_patterns + 1])
         shape, rate = prior.mean_shape + 0.5 * mean.size, prior.mean_rate + 0.5 * penalty[0, 0]
-        mean_precision[0] = draw_gamma(rng, shape, rate)
+        mean_precision[0] = smoothness = draw_gamma(rng, shape, rate)
 
         # A mix of the factors moves from every subject's scores to the mean.
         shift = einsum("ai->a", scores)
-        _draw_scores(
-            rng, reshape(shift, n_factors, 1), 1.0 * n_subjects, mean_precision[0], penalty
-        )
+        _draw_scores(rng, reshape(shift, n_factors, 1), 1.0 * n_subjects, smoothness, penalty)
         add_einsum(mean, "ra,a->r", loadings, shift)
         add_einsum(scores, ",a->ai", -1.0, shift)
 
+        # Moves along the factors' ridges, and their shrinkage prior.
         shear_factors(rng, loadings, local, increments, scores, ones)
         stretch_and_swap(rng, loadings, local, increments, scores)
         _stretch_with_prior(rng, loadings, increments, scores, shapes)

@@ -95,29 +95,17 @@ def _sweeps(
     curve, trial, offset, noise = state.curve, state.trial, state.offset, state.noise_precision
     (count, size), n_scores = cross.shape, state.mean.size
     n_curve, n_trial = state.residual_precisions.shape
-    # Flat views of the state.
+    # Flat views of the state. The last three are precisions.
     scores, mean = reshape(state.scores, count, n_scores), reshape(state.mean, n_scores)
-    coefficients = reshape(state.coefficients, count, size)
-    own, residual = (
-        reshape(state.score_precisions, n_scores),
-        reshape(state.residual_precisions, size),
-    )
+    theta = reshape(state.coefficients, count, size)
+    own = reshape(state.score_precisions, n_scores)
+    of_mean = reshape(state.mean_precisions, n_scores)
+    residual = reshape(state.residual_precisions, size)
 
     for _ in range(n_sweeps):
-        loadings = product_loadings(curve.loadings, trial.loadings)
+        loadings, weight = product_loadings(curve.loadings, trial.loadings), noise[0]
         squares = sum_of_squares - _draw_subjects(
-            rng,
-            scores,
-            coefficients,
-            loadings,
-            mean,
-            own,
-            residual,
-            offset,
-            noise[0],
-            cross,
-            bands,
-            starts,
+            rng, scores, theta, loadings, mean, own, residual, offset, weight, cross, bands, starts
         )
         rate = prior.noise_rate + (0.5 * squares if squares > 0.0 else 0.0)
         noise[0] = draw_gamma(rng, prior.noise_shape + 0.5 * n, rate)
@@ -125,21 +113,21 @@ def _sweeps(
         # The loadings given θ, whose likelihood is diagonal and the same for all subjects.
         moments = zeros(starts.size - 1, n_scores, n_scores)
         add_pattern_moments(moments, scores, starts)
-        linear = einsum("r,ra->ra", residual, einsum("ir,ia->ra", coefficients, scores))
+        linear = einsum("r,ra->ra", residual, einsum("ir,ia->ra", theta, scores))
         total = reshape(einsum("pab->ab", moments), 1, n_scores, n_scores)
         by_curve = reshape(residual, 1, n_curve, 1, 1, n_trial)
         by_trial = reshape(einsum("ms->sm", state.residual_precisions), 1, n_trial, 1, 1, n_curve)
         draw_loadings(rng, curve, trial, by_curve, by_trial, total, linear)
 
         loadings = product_loadings(curve.loadings, trial.loadings)
-        add_einsum(coefficients, ",ia,ra->ir", -1.0, scores, loadings)  # now ζ
-        _draw_residual_precisions(rng, residual, coefficients, prior)
+        add_einsum(theta, ",ia,ra->ir", -1.0, scores, loadings)  # now ζ
+        _draw_residual_precisions(rng, residual, theta, prior)
 
         # The loadings given ζ.
         linear = zeros(size, n_scores)
         for p in range(starts.size - 1):
             first, members = starts[p], starts[p + 1] - starts[p]
-            rest = einsum("ir->ri", rows_of(coefficients, first, members))
+            rest = einsum("ir->ri", rows_of(theta, first, members))
             add_einsum(rest, "r->ri", offset)
             unexplained = einsum("ir->ri", rows_of(cross, first, members))
             subtract_product(unexplained, bands[p], rest)
@@ -147,25 +135,13 @@ def _sweeps(
         moments = einsum(",pab->pab", noise[0], moments)
         draw_loadings(rng, curve, trial, curve_stencil, trial_stencil, moments, linear)
         loadings = product_loadings(curve.loadings, trial.loadings)
-        add_einsum(coefficients, "ia,ra->ir", scores, loadings)  # θ again
+        add_einsum(theta, "ia,ra->ir", scores, loadings)  # θ again
 
         ridge = scales.offset_precision
         if ridge < np.inf:
-            draw_offset(
-                rng, offset, coefficients, noise[0], ridge, cross, bands, starts, total_band
-            )
-            shift_offset(rng, offset, coefficients, scores, loadings, mean, own, residual, ridge)
-        draw_score_law(
-            rng,
-            curve,
-            trial,
-            scores,
-            mean,
-            own,
-            reshape(state.mean_precisions, n_scores),
-            prior,
-            scales,
-        )
+            draw_offset(rng, offset, theta, noise[0], ridge, cross, bands, starts, total_band)
+            shift_offset(rng, offset, theta, scores, loadings, mean, own, residual, ridge)
+        draw_score_law(rng, curve, trial, scores, mean, own, of_mean, prior, scales)
 
 
 @jit()

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from ..einsum import einsum, reshape, zeros
+from ..einsum import add_einsum, einsum, reshape, rows_of, set_einsum, zeros
 from ..jit import jit
 from ..mcmc.factor_moves import column_energy, rescale, shear_factors, swap_columns, swap_rows
 from ..mcmc.gibbs import draw_gamma, draw_normal
@@ -38,32 +38,26 @@ def draw_score_law(
         centre = draw_normal(rng, count * own[a] + mean_precisions[a], own[a] * totals[a])
         squares = 0.0
         for i in range(count):
-            centred[a, i] = scores[i, a] - centre
-            squares += centred[a, i] * centred[a, i]
-        drawn = draw_gamma(rng, prior.score_shape + 0.5 * count, prior.score_rate + 0.5 * squares)
-        for i in range(count):
-            precisions[a, i] = drawn
+            centred[a, i] = deviation = scores[i, a] - centre
+            squares += deviation * deviation
+        own[a] = draw_gamma(rng, prior.score_shape + 0.5 * count, prior.score_rate + 0.5 * squares)
+        add_einsum(rows_of(precisions, a, 1), "->ai", own[a])
         rate = 0.5 * (scales.degrees * scales.variance + centre * centre)
         centred[a, count] = centre
         precisions[a, count] = draw_gamma(rng, 0.5 * (scales.degrees + 1.0), rate)
 
-    values, spread = (
-        reshape(centred, n_curve, n_trial, count + 1),
-        reshape(precisions, n_curve, n_trial, count + 1),
-    )
+    values = reshape(centred, n_curve, n_trial, count + 1)
+    spread = reshape(precisions, n_curve, n_trial, count + 1)
     for axis in range(2):
         _move_factors(rng, trial if axis else curve, values, spread, prior, scales)
         values, spread = einsum("kji->jki", values), einsum("kji->jki", spread)
 
     centred, precisions = reshape(values, n_scores, count + 1), reshape(spread, n_scores, count + 1)
     for a in range(n_scores):
-        mean[a], own[a], mean_precisions[a] = (
-            centred[a, count],
-            precisions[a, 0],
-            precisions[a, count],
-        )
-        for i in range(count):
-            scores[i, a] = centred[a, i] + mean[a]
+        mean[a] = centred[a, count]
+        own[a], mean_precisions[a] = precisions[a, 0], precisions[a, count]
+    set_einsum(scores, "ia->ia", rows_of(einsum("ai->ia", centred), 0, count))
+    add_einsum(scores, "a->ia", mean)
 
 
 @jit()

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.random import Generator
 
 from ..jit import jit
-from ..native import standard_exponential
+from ..native import blas, standard_exponential
 from .gibbs import draw_normal, draw_stretch
 
 
@@ -37,7 +37,7 @@ def shear_factors(
     scores, score_precisions : ndarray of shape (n_factors, n)
         Independent centred Gaussian scores, updated in place, and their prior precisions.
     """
-    n_rows, n_factors = loadings.shape
+    (n_rows, n_factors), n = loadings.shape, scores.shape[1]
     column = 1.0
     for a in range(n_factors):
         column *= increments[a]
@@ -49,15 +49,13 @@ def shear_factors(
                 weighted = column * local[r, a] * loadings[r, b]
                 precision += weighted * loadings[r, b]
                 linear -= weighted * loadings[r, a]
-            for i in range(scores.shape[1]):
+            for i in range(n):
                 weighted = score_precisions[b, i] * scores[a, i]
                 precision += weighted * scores[a, i]
                 linear += weighted * scores[b, i]
             multiple = draw_normal(rng, precision, linear)
-            for r in range(n_rows):
-                loadings[r, a] += multiple * loadings[r, b]
-            for i in range(scores.shape[1]):
-                scores[b, i] -= multiple * scores[a, i]
+            blas("daxpy", n_rows, multiple, (loadings, b), n_factors, (loadings, a), n_factors)
+            blas("daxpy", n, -multiple, (scores, a * n), 1, (scores, b * n), 1)
 
 
 @jit()
@@ -94,26 +92,25 @@ def swap_columns(
     difference = column_energy(loadings, local, a) - column_energy(loadings, local, a - 1)
     if -standard_exponential(rng) >= 0.5 * (column - column / increment) * difference:
         return False
-    for r in range(len(loadings)):
-        loadings[r, a], loadings[r, a - 1] = loadings[r, a - 1], loadings[r, a]
-        local[r, a], local[r, a - 1] = local[r, a - 1], local[r, a]
+    n_rows, k = loadings.shape
+    blas("dswap", n_rows, (loadings, a), k, (loadings, a - 1), k)
+    blas("dswap", n_rows, (local, a), k, (local, a - 1), k)
     return True
 
 
 @jit()
 def swap_rows(values: np.ndarray, a: int) -> None:
     """Exchange row ``a`` of a matrix and the one before it."""
-    for i in range(values.shape[1]):
-        values[a, i], values[a - 1, i] = values[a - 1, i], values[a, i]
+    n = values.shape[1]
+    blas("dswap", n, (values, a * n), 1, (values, a * n - n), 1)
 
 
 @jit()
 def rescale(loadings: np.ndarray, scores: np.ndarray, a: int, factor: float) -> None:
     """Multiply factor ``a``'s loadings, and divide its scores."""
-    for r in range(len(loadings)):
-        loadings[r, a] *= factor
-    for i in range(scores.shape[1]):
-        scores[a, i] /= factor
+    (n_rows, n_factors), n = loadings.shape, scores.shape[1]
+    blas("dscal", n_rows, factor, (loadings, a), n_factors)
+    blas("dscal", n, 1.0 / factor, (scores, a * n), 1)
 
 
 @jit()

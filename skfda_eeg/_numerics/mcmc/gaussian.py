@@ -5,8 +5,9 @@ A symmetric or lower triangular band is stored by columns, ``band[j, d] = A[j + 
 by ``PADDING`` columns of zeros so that four columns can be subtracted in one pass. Flattened, it
 has ``A[i, j]`` at ``i + j × lead`` as a dense matrix does, so the same code serves both.
 
-LAPACK's banded routines call BLAS for every entry of the band or of the solution. They take twice
-or three times as long as these, and are used only for a single vector.
+LAPACK's banded routines call BLAS for every entry of the band or of the solution, and take up to
+three times as long as these. BLAS serves where there is a single vector. Conditional expressions
+stand for ``min``, which Numba would have to compile.
 """
 
 import math
@@ -44,7 +45,8 @@ def _eliminate(
     """
     t = 0
     while t < count:
-        a0, filled = weights[uintp(at)], length if length < reach - t else reach - t
+        a0 = weights[uintp(at)]
+        filled = length if length < reach - t else reach - t
         if t + 4 <= count:
             a1, a2 = weights[uintp(at + along)], weights[uintp(at + 2 * along)]
             a3, later = weights[uintp(at + 3 * along)], row + 2 * step
@@ -64,8 +66,8 @@ def cholesky(matrix: np.ndarray, width: int, lead: int) -> None:
     """Overwrite a lower triangle of so many diagonals with its Cholesky factor."""
     size, flat = matrix.shape[0], reshape(matrix, matrix.size)
     for j in range(size):
-        length, count = width if j + width < size else size - j, j if j < width else width - 1
-        at = j + j * lead
+        length = width if j + width < size else size - j
+        at, count = j + j * lead, j if j < width else width - 1
         left = at - lead
         _eliminate(flat, at, length, width - 1, flat, left, -lead, flat, left, -lead, count)
         if not flat[at] > 0.0:
@@ -76,11 +78,8 @@ def cholesky(matrix: np.ndarray, width: int, lead: int) -> None:
 @jit()
 def solve(factor: np.ndarray, width: int, lead: int, values: np.ndarray, transposed: bool) -> None:
     """Overwrite ``values`` (size, n) with ``L⁻¹ values``, or with ``L⁻ᵀ values``."""
-    (size, n), entries, flat = (
-        values.shape,
-        reshape(factor, factor.size),
-        reshape(values, values.size),
-    )
+    size, n = values.shape
+    entries, flat = reshape(factor, factor.size), reshape(values, size * n)
     if n == 1:
         if transposed:
             blas("dtbsv", "L", "T", "N", size, width - 1, (entries, 0), lead + 1, (flat, 0), 1)
@@ -88,12 +87,11 @@ def solve(factor: np.ndarray, width: int, lead: int, values: np.ndarray, transpo
             blas("dtbsv", "L", "N", "N", size, width - 1, (entries, 0), lead + 1, (flat, 0), 1)
         return
     step, along = (n, 1) if transposed else (-n, -lead)  # towards the rows already solved
+    reach = n + width  # whole rows
     for done in range(size):
-        i, count = size - 1 - done if transposed else done, done if done < width else width - 1
-        row, at = i * n, i + i * lead
-        _eliminate(
-            flat, row, n, n + width, flat, row + step, step, entries, at + along, along, count
-        )
+        i = size - 1 - done if transposed else done
+        row, at, count = i * n, i + i * lead, done if done < width else width - 1
+        _eliminate(flat, row, n, reach, flat, row + step, step, entries, at + along, along, count)
         blas("dscal", n, 1.0 / entries[at], (flat, row), 1)
 
 
@@ -101,31 +99,17 @@ def solve(factor: np.ndarray, width: int, lead: int, values: np.ndarray, transpo
 def subtract_product(totals: np.ndarray, band: np.ndarray, values: np.ndarray) -> None:
     """Subtract ``A @ values`` from ``totals`` (size, n), for the band of a symmetric ``A``."""
     (size, n), stride = values.shape, band.shape[1]
-    target, entries, flat = (
-        reshape(totals, size * n),
-        reshape(band, band.size),
-        reshape(values, size * n),
-    )
     width, lead = stride - PADDING, stride - 1
     if n == 1:
-        blas(
-            "dsbmv",
-            "L",
-            size,
-            width - 1,
-            -1.0,
-            (band, 0),
-            stride,
-            (flat, 0),
-            1,
-            1.0,
-            (target, 0),
-            1,
-        )
+        vector, total = (values, 0), (totals, 0)
+        blas("dsbmv", "L", size, width - 1, -1.0, (band, 0), stride, vector, 1, 1.0, total, 1)
         return
+    target, flat = reshape(totals, size * n), reshape(values, size * n)
+    entries = reshape(band, band.size)
     for i in range(size):
         row, at = i * n, i * stride
-        above, below = i if i < width else width - 1, width if i + width < size else size - i
+        above = i if i < width else width - 1
+        below = width if i + width < size else size - i
         _eliminate(target, row, n, n + width, flat, row - n, -n, entries, at - lead, -lead, above)
         _eliminate(target, row, n, n + width, flat, row, n, entries, at, 1, below)
 

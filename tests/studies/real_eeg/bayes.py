@@ -147,21 +147,43 @@ def paper_prior(runs=200):
         show(name, 36, groups(populations()[name], 36, runs, mean_model="paper"))
 
 
-def defaults(runs=None):
-    """One fit of each whole cohort with the default chains, and the N1 of the whole ERPs."""
-    whole = {"whole ERPs of 5 trials": visual_erps().sel(channel="PO8", drop=True)}
-    for name, X in (populations() | whole).items():
-        model = (BayesFPCA if X.ndim == 2 else BayesLongFPCA)(random_state=0)
+def cohorts():
+    return populations() | {"whole ERPs of 5 trials": visual_erps().sel(channel="PO8", drop=True)}
+
+
+def defaults(runs=3):
+    """Fits of each whole cohort with the default chains, and the N1 of the whole ERPs."""
+    for name, X in cohorts().items():
+        Model = BayesFPCA if X.ndim == 2 else BayesLongFPCA
         with warnings.catch_warnings(record=True, action="always") as caught:
-            model.fit(X)
+            models = [Model(random_state=seed).fit(X) for seed in range(runs)]
         print(
-            f"{name}: {model.n_basis_} splines, {model.n_components_} components, R-hat "
-            f"{model.r_hat_:.3f}, ESS {model.ess_:.0f}, {[w.category.__name__ for w in caught]}"
+            f"{name}: {models[0].n_basis_} splines, {models[0].n_components_} components, largest "
+            f"R-hat {max(m.r_hat_ for m in models):.3f}, least ESS "
+            f"{min(m.ess_ for m in models):.0f}, {[w.category.__name__ for w in caught]}",
+            flush=True,
         )
         if X.sizes.get("time") == 256:
-            means = model.mean_, X.values
+            means = models[0].mean_, X.values
             n1 = [mean.reshape(-1, 256).mean(axis=0)[34:57].min() for mean in means]
             print(f"  N1 {n1[0]:.2f} µV; in the plain mean {n1[1]:.2f} µV")
 
 
-STUDIES = [curves, surfaces, paper_prior, defaults]
+def residual_priors(runs=None):
+    """BayesLongFPCA's prior on the residuals beside the paper's: chains, and held-out people."""
+    paper = {"residual_shape": 0.5, "residual_rate": 0.025, "residual_growth": 1e-6}
+    for name, X in cohorts().items():
+        if X.ndim == 3:
+            with warnings.catch_warnings(action="ignore"):
+                model = BayesLongFPCA(prior=paper, random_state=0).fit(X)
+                print(
+                    f"{name}: R-hat {model.r_hat_:.3f} and ESS {model.ess_:.0f} under the paper's"
+                )
+                fold = np.arange(len(X)) % 4
+                for label, prior in {"default": None, "paper's": paper}.items():
+                    model = BayesLongFPCA(2, prior=prior, random_state=0, **CHAINS)
+                    scores = [model.fit(X[fold != k]).score(X[fold == k]) for k in range(4)]
+                    print(f"  held-out log density, {label}: {np.mean(scores):.1f}", flush=True)
+
+
+STUDIES = [curves, surfaces, paper_prior, defaults, residual_priors]
