@@ -26,7 +26,7 @@ class Stretching(NamedTuple):
         noise, size = state.noise_precision[:, None], part.shape[1]
         pulls = np.einsum("jsi,jsi->js", part, data.unexplained(state.curves))
         bands = np.zeros(data.gram.shape[:-1])
-        for lag in range(bands.shape[-1]):
+        for lag in range(data.gram.shape[2]):
             factors = data.gram[:, : size - lag, lag], part[:, : size - lag], part[:, lag:]
             bands[:, : size - lag, lag] = np.einsum("jsi,jsi,jsi->js", *factors)
         return cls(noise * pulls, noise[..., None] * from_bands(bands))
