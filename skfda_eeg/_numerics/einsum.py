@@ -106,7 +106,7 @@ def _write_einsum(context: Any, builder: Any, signature: Any, values: Any, mode:
     arguments = list(zip(signature.args, values, strict=True))
     target = None if mode == "new" else arguments.pop(0)
     inputs, output = arguments.pop(0)[0].literal_value.split("->")
-    scale, sizes = _DOUBLE(1.0), {}
+    scale, sizes = _DOUBLE(1.0), dict[str, Any]()
 
     def address(letters: str, kind: Any, array: Any) -> Any:
         shape = context.data_model_manager[kind].get(builder, array, "shape")
