@@ -150,6 +150,7 @@ def _draw_in_turn(
 ) -> None:
     """In one region after another, draw ``u`` with the ``first`` noise and ``x`` with the other."""
     n_regions, size, k = loadings.shape
+    transposed = size < 0  # False. Given two literals, Numba would compile the division twice.
     for j in range(n_regions):
         for s in range(size):  # the mean of x given the other regions
             for a in range(k):
@@ -161,11 +162,11 @@ def _draw_in_turn(
             for a in range(k):
                 pulls[j, s, a] += share[j, s, a] * blocks[s, j, j] * loadings[j, s, a]
         root, seen = roots[j : j + 1], pulls[j : j + 1]
-        divide_by_roots(root, seen, j < 0)
+        divide_by_roots(root, seen, transposed)
         for s in range(size):
             for a in range(k):
                 seen[0, s, a] += first[j, s, a]
-        divide_by_roots(root, seen, j >= 0)
+        divide_by_roots(root, seen, not transposed)
         for s in range(size):
             for a in range(k):
                 gap = seen[0, s, a] - loadings[j, s, a]
