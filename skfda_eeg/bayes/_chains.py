@@ -169,11 +169,13 @@ def _worst_diagnostics(values: np.ndarray) -> tuple[float, float]:
     if not chosen.size:
         return np.nan, np.nan
     chains = _even(np.moveaxis(chosen, -1, 0))
-    ess = array_stats.ess(_normal_scores(chains), method="mean")
+    scores = _normal_scores(chains)
+    ess = array_stats.ess(scores, method="mean")
     if len(values) == 1:  # a lone chain is judged by its halves
         chains = _even(chains.reshape(len(chains), 2, -1))
+        scores = _normal_scores(chains)
     folded = np.abs(chains - np.median(chains, axis=(1, 2), keepdims=True))
-    r_hat = [array_stats.rhat(_normal_scores(each), method="split") for each in (chains, folded)]
+    r_hat = [array_stats.rhat(each, method="split") for each in (scores, _normal_scores(folded))]
     return float(np.max(np.fmax(*r_hat))), float(np.min(ess))
 
 

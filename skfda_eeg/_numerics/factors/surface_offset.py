@@ -55,10 +55,8 @@ def shift_offset(
     totals, residual_sums = einsum("ia->a", scores), einsum("ir->r", coefficients)
     add_einsum(residual_sums, ",ra,a->r", -1.0, loadings, totals)
 
-    precision, shift = (
-        einsum(",ra,rb->ab", ridge, loadings, loadings),
-        einsum("a,a->a", own, totals),
-    )
+    precision = einsum(",ra,rb->ab", ridge, loadings, loadings)
+    shift = einsum("a,a->a", own, totals)
     add_einsum(precision, ",a->aa", count, own)
     add_einsum(shift, ",a,a->a", -count, own, mean)
     add_einsum(shift, ",ra,r->a", -ridge, loadings, offset)

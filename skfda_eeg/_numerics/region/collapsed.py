@@ -147,15 +147,12 @@ def _draw_regression(
     roots = BandedRoots.of(bands.reshape(n_columns * n_regions, 2 * size, -1, 1))
 
     # The linear term of each factor at a unit score, and last that of the data.
-    tied, terms = (
-        tie[..., None] * factors.loadings,
-        np.empty((n_columns, n_regions, size, 2, k + 1)),
-    )
+    tied = tie[..., None] * factors.loadings
+    terms = np.empty((n_columns, n_regions, size, 2, k + 1))
     terms[..., 0, :k], terms[..., 1, :k], terms[..., 0, k] = -tied, tied, 0.0
     terms[..., 1, k] = n * collapsed.noise[:, None] * data.regress(collapsed.cross)
-    white = roots.forward(terms.reshape(-1, 2 * size, k + 1)).reshape(
-        n_columns, n_regions, -1, k + 1
-    )
+    white = terms.reshape(n_columns, n_regions, 2 * size, k + 1)
+    roots.forward(white.reshape(-1, 2 * size, k + 1))
     products = white[..., :k].swapaxes(-1, -2) @ white
     forms = stretch**2 * (tied.swapaxes(1, 2) @ factors.loadings - products[..., :k])
     pulls = (stretch * factors.weights.T @ products[..., k]).reshape(n_columns, -1)

@@ -147,4 +147,5 @@ class NaiveSampler:
 
 
 def _mix_regions(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """``np.tensordot(matrix, values, 1)``, without the overhead that a sweep would feel."""
     return (matrix @ values.reshape(len(values), -1)).reshape(values.shape)
