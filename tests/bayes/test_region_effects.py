@@ -65,6 +65,16 @@ def test_a_shared_peak_keeps_its_size_and_its_error(spectra, prior):
     assert model.draws_["coef"][..., 0, 0, at].std() == pytest.approx(plain.bse[1], rel=0.3)
 
 
+def test_random_labels_seldom_give_a_band_that_excludes_zero(spectra):
+    rng, rejected = np.random.default_rng(0), 0
+    for run in range(30):
+        labels = rng.permutation(40)[:, None] % 2
+        model = quick("nonseparable", n_factors=3, random_state=run).fit(labels, spectra[1])
+        band = model.coef_function(across_channels=True)
+        rejected += bool(((band["lower"] > 0) | (band["upper"] < 0)).any())
+    assert rejected <= 4  # a level of 5% gives more in 1 set of 64
+
+
 def test_too_few_splines_warn(spectra):
     with pytest.warns(CoarseBasisWarning, match="12 splines cannot follow"):
         quick(n_basis=12, n_draws=4, n_warmup=0).fit(*spectra)

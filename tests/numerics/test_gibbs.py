@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 
 from skfda_eeg._numerics.factors.spline_statistics import lower_diagonals
+from skfda_eeg._numerics.jit import jit
 from skfda_eeg._numerics.mcmc.gaussian import (
     PADDING,
     cholesky,
@@ -14,6 +15,7 @@ from skfda_eeg._numerics.mcmc.gaussian import (
 )
 from skfda_eeg._numerics.mcmc.gibbs import draw_gamma_above_one
 from skfda_eeg._numerics.mcmc.shrinkage import update_increments
+from skfda_eeg._numerics.native import gamma_tail
 
 
 @pytest.mark.parametrize(("shape", "rate"), [(5.0, 1.0), (0.3, 2.0), (20.0, 21.0), (3.0, 400.0)])
@@ -21,6 +23,16 @@ def test_truncated_gamma(shape, rate):
     rng, law = np.random.default_rng(0), stats.gamma(shape, scale=1 / rate)
     draws = [draw_gamma_above_one(rng, shape, rate) for _ in range(2000)]
     assert stats.kstest(law.sf(draws) / law.sf(1), "uniform").pvalue > 0.001
+
+
+@jit()
+def compiled_tail(shape):
+    return gamma_tail(shape)
+
+
+@pytest.mark.parametrize("shape", [1e-3, 0.5, 1.0, 2.7, 60.0])
+def test_normaliser_of_the_truncated_gamma(shape):
+    assert_allclose(compiled_tail(shape), special.gammaincc(shape, 1), rtol=1e-10)
 
 
 @pytest.mark.parametrize("truncated", [False, True])
@@ -46,6 +58,10 @@ def test_factor_solves_and_product(width, count):
         subtract_product(totals, stored, values)
         assert_allclose(totals, 1 - factor @ factor.T @ values)
     cholesky(stored, width, lead)
+    if is_dense:
+        assert_allclose(np.tril(stored.T), factor, atol=1e-12)
+    else:
+        assert_allclose(stored.T, lower_diagonals(factor, np.arange(lead + 1)), atol=1e-12)
     for transposed, matrix in [(False, factor), (True, factor.T)]:
         solved = values.copy()
         solve(stored, width, lead, solved, transposed)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 from skfda_eeg._numerics.mcmc.lanes import add_band_products
 from skfda_eeg._numerics.region.gaussian import BandedRoots, draw_wishart_roots, from_bands
@@ -51,6 +52,8 @@ def test_wishart_draws_have_the_textbook_moments():
     assert_allclose(draws.mean(axis=0), 5 * scale, atol=0.15)
     variances = 5 * (scale**2 + np.outer(scale.diagonal(), scale.diagonal()))
     assert_allclose(draws.var(axis=0), variances, rtol=0.06)
+    theirs = stats.wishart(5.0, scale).rvs(2000, np.random.default_rng(1))
+    assert (stats.ks_2samp(draws.reshape(-1, 9), theirs.reshape(-1, 9)).pvalue > 0.001).all()
 
 
 def test_moves_of_factors_keep_their_product_and_their_prior():
